@@ -1,0 +1,37 @@
+"""Follow many objects through video at once, as batched PyTorch tensors."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gputrack.errors import InputError
+    from gputrack.recipe import Recipe
+    from gputrack.run import track
+    from gputrack.tracker import Tracker
+    from gputrack.tracks import Status, Tracks
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Recipe", "Status", "Tracker", "Tracks", "track"]
+
+_HOMES = {
+    "InputError": "errors",
+    "Recipe": "recipe",
+    "Status": "tracks",
+    "Tracker": "tracker",
+    "Tracks": "tracks",
+    "track": "run",
+}
+_MODULES = ("cues", "detectors", "evaluation", "filters", "methods", "scenes", "viz")
+
+
+def __getattr__(name: str) -> Any:
+    # Names load on first use, so that `gputrack --help` does not wait for torch.
+    if name in _HOMES:
+        return getattr(import_module(f"gputrack.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"gputrack.{name}")
+    raise AttributeError(f"module 'gputrack' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])
