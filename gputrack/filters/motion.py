@@ -1,0 +1,77 @@
+"""The particles' state and its dynamics: Nummiaro (8, 9).
+
+Particles are [T, 7, N]: x, y, log Hx, log Hy, the two velocities, and the rate of scale change.
+The particle index comes last, so that each operation runs along contiguous memory.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gputrack.filters.base import Step
+from gputrack.ops.boxes import centers, sizes
+from gputrack.ops.tensors import constant
+from gputrack.parts import Part, number
+
+_SMALLEST_HALF_AXIS = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Motion(Part):
+    """Constant velocity and scale change, with Gaussian noise.
+
+    Each noise is the standard deviation that builds up in one second, so the same values serve any
+    frame rate: `position` in target sides, `velocity` in sides a second, `size` for each log half
+    axis, and `growth` for their common rate. Rates fade with the time constant `persistence`, in
+    seconds; 0 makes a random walk. Every fourth particle gets `leap` times the position noise, to
+    catch sudden moves; 1 is the paper's plain Gaussian.
+    """
+
+    position: float = number(0.6)
+    velocity: float = number(3.0)
+    size: float = number(0.02)
+    growth: float = number(0.02)
+    persistence: float = number(0.5)
+    leap: float = number(3.0, 1)
+
+    def move(self, particles: Tensor, step: Step) -> Tensor:
+        """Particles [T, 7, N] -> [T, 7, N] one step later (9), with centres kept in the frame."""
+        device, number = particles.device, particles.shape[2]
+        dt = step.dt[:, None, None]
+        relative, absolute = self._spreads(number, device)
+        spread = torch.addcmul(absolute, relative, step.side[:, None, None])
+        # Noise stops growing after a second: across a longer gap it would only scatter the cloud.
+        noise = step.noise.normal(0, 7, number) * dt.clamp(max=1).sqrt()
+        particles = torch.addcmul(particles, spread, noise)
+        rates = particles[:, 4:] * (dt * (-1 / max(self.persistence, 1e-9))).exp()
+        drift = rates.index_select(1, constant((0, 1, 2, 2), device, torch.int64))
+        pose = torch.addcmul(particles[:, :4], drift, dt)
+        return torch.cat([confine(pose, step.frames.sizes), rates], 1)
+
+    def _spreads(self, number: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Return the deviations that grow with the target [7, N] and those that do not [7, 1]."""
+        leaps = (self.position,) * 3 + (self.position * self.leap,)
+        rows = (leaps,) * 2 + ((0.0,) * 4,) * 2 + ((self.velocity,) * 4,) * 2 + ((0.0,) * 4,)
+        relative = constant(rows, device).repeat(1, -(-number // 4))[:, :number]
+        absolute = constant((0.0, 0.0, self.size, self.size, 0.0, 0.0, self.growth), device)
+        return relative, absolute[:, None]
+
+
+def confine(pose: Tensor, frame: Tensor) -> Tensor:
+    """Keep poses [T, 4, N] centred within, and at most twice as large as, frames [T, 2]."""
+    least = math.log(_SMALLEST_HALF_AXIS)
+    low = constant((0.0, 0.0, least, least), pose.device)[:, None]
+    return pose.clamp(low, torch.cat([frame, frame.log()], 1)[..., None])
+
+
+def to_pose(boxes: Tensor) -> Tensor:
+    """Boxes [T, N, 4] -> poses [T, 4, N]: x, y, log Hx, log Hy."""
+    return torch.cat([centers(boxes), (sizes(boxes) * 0.5).log()], -1).transpose(1, 2)
+
+
+def to_boxes(particles: Tensor) -> Tensor:
+    """Particles or poses [T, 4+, N] -> the boxes [T, N, 4] around their ellipses."""
+    center, half = particles[:, :2], particles[:, 2:4].exp()
+    return torch.cat([center - half, center + half], 1).transpose(1, 2)

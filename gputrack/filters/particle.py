@@ -1,0 +1,96 @@
+"""The bootstrap particle filter: Nummiaro's figure 2, for all targets at once."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from gputrack import limits
+from gputrack.filters.appearance import Appearance, place
+from gputrack.filters.base import Estimate, Evidence, Filter, Step
+from gputrack.filters.motion import Motion, to_boxes, to_pose
+from gputrack.filters.resampling import RESAMPLERS, resample
+from gputrack.ops.noise import Noise
+from gputrack.parts import State, choice, count, number
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParticleFilter(Filter):
+    """Select, propagate, observe, estimate.
+
+    A target is resampled when its effective sample size falls under `resample_below` times
+    `particles`. `estimate` is the weighted "mean" (1) or the best particle, "map". The cues learn
+    only while the estimate's similarity is above `learn_above`: the condition (11).
+    """
+
+    particles: int = count(200, 1, limits.PARTICLES)
+    resampler: str = choice(*RESAMPLERS)
+    resample_below: float = number(0.5, 0, 1)
+    estimate: str = choice("mean", "map")
+    learn_above: float = number(0.8, 0, 1)
+    motion: Motion = field(default_factory=Motion)
+    appearance: Appearance = field(default_factory=Appearance)
+
+    def start(self, evidence: Evidence, boxes: Tensor) -> State:
+        evidence.observe(boxes[:, None])
+        at_rest = torch.nn.functional.pad(to_pose(boxes[:, None]), (0, 0, 0, 3))
+        return {
+            "particles": at_rest.repeat(1, 1, self.particles),
+            "log_weights": boxes.new_zeros(len(boxes), self.particles),
+        } | self.appearance.start(evidence, boxes)
+
+    def wait_in(self, state: State, regions: Tensor, frame: Tensor, noise: Noise) -> State:
+        """Spread new targets over regions [T, R, 4], given as shares of their frames [T, 2]."""
+        places = place(regions, noise.uniform(4, 2, self.particles)) * frame[..., None]
+        particles = torch.cat([places, state["particles"][:, 2:]], 1)
+        return state | {"particles": particles, "regions": regions}
+
+    def step(self, state: State, evidence: Evidence, step: Step) -> tuple[State, Estimate]:
+        state = self._select(state, step)
+        state = self._propagate(state, evidence, step)
+        particles = state["particles"]
+        boxes = torch.cat([to_boxes(particles), self.appearance.probe_boxes(step)], 1)
+        scores = evidence.score(boxes)
+        log_weights = (state["log_weights"] + scores[:, : self.particles]).log_softmax(1)
+        best, covariances = self._estimate(particles, log_weights)
+
+        box = to_boxes(best)
+        similarity = evidence.similarity(torch.cat([scores, evidence.score(box)], 1))
+        cloud, probes, own = similarity.split([self.particles, self.appearance.probes, 1], 1)
+        judged, seen, standing = self.appearance.judge(state, cloud, probes, own[:, 0], step.lost)
+        learn = seen & (own[:, 0] > self.learn_above)
+        estimate = Estimate(box[:, 0], best[:, 4:6, 0], covariances, standing, seen, learn)
+        return state | judged | {"log_weights": log_weights}, estimate
+
+    def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
+        known = torch.cat([to_pose(boxes[:, None]), velocities[..., None]], 1)
+        known = torch.nn.functional.pad(known, (0, 0, 0, 1))
+        return state | {
+            "particles": torch.where(rows[:, None, None], known, state["particles"]),
+            "log_weights": state["log_weights"].masked_fill(rows[:, None], 0.0),
+        }
+
+    def _select(self, state: State, step: Step) -> State:
+        draws = step.noise.uniform(1, self.particles)
+        ancestors, log_weights = resample(
+            state["log_weights"], draws, resampler=self.resampler, below=self.resample_below
+        )
+        particles = state["particles"].gather(2, ancestors[:, None].expand_as(state["particles"]))
+        return state | {"particles": particles, "log_weights": log_weights}
+
+    def _propagate(self, state: State, evidence: Evidence, step: Step) -> State:
+        """Draw from the proposal, here the dynamics (9), and let the cues observe."""
+        evidence.observe(step.boxes[:, None])
+        particles = self.motion.move(state["particles"], step)
+        return state | {"particles": self.appearance.search(state, particles, step)}
+
+    def _estimate(self, particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the estimated state [T, 7, 1] and its centre's covariance [T, 2, 2]."""
+        weights = log_weights.exp()[:, None]
+        if self.estimate == "mean":
+            best = (particles * weights).sum(2, keepdim=True)
+        else:
+            best = particles.gather(2, weights.argmax(2, keepdim=True).expand(-1, 7, -1))
+        # Sums, not a matrix product: TF32 would round pixel coordinates.
+        offset = particles[:, :2] - best[:, :2]
+        return best, ((offset * weights)[:, :, None] * offset[:, None]).sum(3)

@@ -1,0 +1,1 @@
+"""Frames, boxes and detections become canonical tensors here, and nowhere else."""

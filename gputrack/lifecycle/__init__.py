@@ -1,0 +1,1 @@
+"""The table of targets, and how its rows are born, stepped and retired."""

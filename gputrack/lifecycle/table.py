@@ -1,0 +1,96 @@
+"""The table of targets. It is never changed in place, so a step that fails changes nothing."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputrack.ops.tensors import constant, upload
+from gputrack.parts import State
+
+
+def _no_rows() -> np.ndarray:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns [T, ...] on the device, in order of id, and what the host must know of them.
+
+    The filter's columns are named "filter.*", and those of cue i "cue<i>.*". A table with no
+    rows has no columns.
+    """
+
+    columns: State = field(default_factory=dict)
+    # Host copies of two columns, so that choosing rows never waits for the device.
+    ids: np.ndarray = field(default_factory=_no_rows)
+    streams: np.ndarray = field(default_factory=_no_rows)
+    next_id: int = 1
+    serials: dict[int, int] = field(default_factory=dict)  # stream -> targets started so far
+    clocks: dict[int, float] = field(default_factory=dict)  # stream -> time of its last frame
+    names: tuple[str, ...] = ()  # text labels; label -2 - i stands for names[i]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def keep(self, rows: np.ndarray) -> "Table":
+        """Keep the rows where bool `rows` [T] is true."""
+        if rows.all():
+            return self
+        columns = {}
+        if rows.any():
+            index = self._index(rows)
+            columns = {name: value.index_select(0, index) for name, value in self.columns.items()}
+        return replace(self, columns=columns, ids=self.ids[rows], streams=self.streams[rows])
+
+    def put(self, rows: np.ndarray, columns: State) -> "Table":
+        """Replace the rows where bool `rows` [T] is true."""
+        if not rows.all():
+            index = self._index(rows)
+            columns = {
+                name: self.columns[name].index_copy(0, index, new) for name, new in columns.items()
+            }
+        return replace(self, columns=columns)
+
+    def number(self, streams: np.ndarray) -> tuple["Table", np.ndarray, np.ndarray]:
+        """Reserve ids and serial numbers for new targets in `streams` [B]; return them too."""
+        serials, counts = np.zeros_like(streams), dict(self.serials)
+        for stream in np.unique(streams).tolist():
+            rows, first = streams == stream, counts.get(stream, 0)
+            counts[stream] = first + int(rows.sum())
+            serials[rows] = np.arange(first, counts[stream])
+        ids = np.arange(len(streams)) + self.next_id
+        return replace(self, next_id=self.next_id + len(ids), serials=counts), ids, serials
+
+    def append(self, columns: State, ids: np.ndarray, streams: np.ndarray) -> "Table":
+        """Add rows whose ids `number` gave."""
+        if len(self):
+            columns = {name: torch.cat([old, columns[name]]) for name, old in self.columns.items()}
+        return replace(
+            self,
+            columns=columns,
+            ids=np.concatenate([self.ids, ids]),
+            streams=np.concatenate([self.streams, streams]),
+        )
+
+    def _index(self, rows: np.ndarray) -> Tensor:
+        return upload(torch.from_numpy(np.flatnonzero(rows)), self.columns["ids"].device)
+
+
+def section(columns: State, prefix: str) -> State:
+    """Return the columns of one part, under the names that the part uses."""
+    start = f"{prefix}."
+    return {name[len(start) :]: value for name, value in columns.items() if name.startswith(start)}
+
+
+def prefixed(state: State, prefix: str) -> State:
+    """Undo `section`, and drop what the part needed for one step only."""
+    return {f"{prefix}.{name}": value for name, value in state.items() if name[0] != "_"}
+
+
+def slots_of(streams: Tensor, present: tuple[int, ...]) -> Tensor:
+    """Streams [T] -> int64 [T]: each one's place among the sorted streams that have a frame."""
+    if present[-1] == len(present) - 1:
+        return streams
+    return torch.searchsorted(constant(present, streams.device, torch.int64), streams)

@@ -1,0 +1,41 @@
+"""Turn a user's `device`, `backend` and `memory_budget` into what will run."""
+
+import torch
+
+from gputrack.errors import InputError, check_choice
+from gputrack.ops.dispatch import CPU_BUDGET
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+
+
+def choose_device(device: str | torch.device) -> torch.device:
+    """Resolve `device`; "auto" is the current CUDA device where there is one, else the CPU."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f"device={device!r} is unknown; use auto, cpu, cuda or cuda:N") from None
+    if chosen.type != "cuda":
+        return torch.device("cpu") if chosen.type == "cpu" else chosen
+    if (chosen.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device={device!r} is not available: torch sees {torch.cuda.device_count()} "
+            "CUDA devices; use device='cpu' or 'auto'"
+        )
+    return chosen if chosen.index is not None else torch.device("cuda", torch.cuda.current_device())
+
+
+def choose_backend(backend: str, device: torch.device) -> str:
+    """Resolve `backend` for `device`. A backend that the user named is used or refused."""
+    check_choice("backend", backend, BACKENDS)
+    if backend == "auto":
+        return "numba" if device.type == "cpu" else "torch"
+    if backend == "numba" and device.type != "cpu":
+        raise InputError(f"backend='numba' runs on the CPU, not on {device}; use backend='auto'")
+    return backend
+
+
+def default_budget(device: torch.device) -> int:
+    """Return the bytes that one operation's temporaries may take on `device`."""
+    return torch.cuda.mem_get_info(device)[0] // 4 if device.type == "cuda" else CPU_BUDGET

@@ -1,0 +1,108 @@
+"""The pictures of one step, and which target lies in which."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from gputrack.ops.tensors import constant, per_target
+
+R = TypeVar("R")
+
+
+class Picture(NamedTuple):
+    """uint8 [3, H, W] with any strides, often a view of the caller's own memory."""
+
+    pixels: Tensor
+    bgr: bool = False
+
+    def layout(self, start: int) -> tuple[int, ...]:
+        """Return red's first byte, height, width, and the row, column and channel strides."""
+        channel, row, column = self.pixels.stride()
+        _, height, width = self.pixels.shape
+        if self.bgr:
+            start, channel = start + 2 * channel, -channel
+        return start, height, width, row, column, channel
+
+    def memory(self) -> Tensor:
+        """View all bytes from the first pixel to the last as uint8 [bytes]."""
+        pixels = self.pixels
+        span = 1 + sum((n - 1) * s for n, s in zip(pixels.shape, pixels.stride(), strict=True))
+        return pixels.as_strided((span,), (1,))
+
+
+class Frames:
+    """What a cue sees: the step's pictures, one for each stream that has a new frame.
+
+    `images[slots[t]]` is target t's picture, and `frames[rows]` keeps some of the targets.
+    """
+
+    def __init__(
+        self, pictures: Sequence[Picture], slots: Tensor, shared: dict[Any, Any] | None = None
+    ) -> None:
+        self._pictures = pictures
+        self._shared = {} if shared is None else shared
+        self.slots = slots
+        self.device = slots.device
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def __getitem__(self, rows: slice | Tensor) -> "Frames":
+        return Frames(self._pictures, self.slots[rows], self._shared)
+
+    @property
+    def images(self) -> list[Tensor]:
+        """RGB uint8 [3, H, W] for each picture. Do not keep one: the caller may overwrite it."""
+        return self.once(_images)
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        """float32 [T, 2]: the width and height of each target's picture."""
+        sizes = tuple((p.pixels.shape[2], p.pixels.shape[1]) for p in self._pictures)
+        return self._spread(constant(sizes, self.device))
+
+    def once(self, make: Callable[[Sequence[Picture]], R]) -> R:
+        """Return `make(pictures)`, computed once in a step however many cues and chunks ask."""
+        if make not in self._shared:
+            self._shared[make] = make(self._pictures)
+        return self._shared[make]
+
+    @cached_property
+    def _packed(self) -> tuple[Tensor, Tensor]:
+        """All pictures as uint8 [bytes], and each target's `Picture.layout` as int64 [T, 6]."""
+        memory, layouts = self.once(_pack)
+        return memory, self._spread(layouts)
+
+    def pixels(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Read the pixels that hold the points x, y [T, ...]; pixel i covers i <= x < i + 1.
+
+        Returns RGB uint8 [T, ..., 3], with the border repeated outside the picture, and bool
+        [T, ...], which says whether the point is inside.
+        """
+        x, y = torch.broadcast_tensors(x.floor().long(), y.floor().long())
+        memory, layout = self._packed
+        start, height, width, row, column, channel = (per_target(v, x) for v in layout.unbind(1))
+        near_x, near_y = x.clamp(min=0).minimum(width - 1), y.clamp(min=0).minimum(height - 1)
+        red = start + near_y * row + near_x * column
+        index = red[..., None] + channel[..., None] * constant((0, 1, 2), self.device, torch.int64)
+        return memory.take(index), (near_x == x) & (near_y == y)
+
+    def _spread(self, table: Tensor) -> Tensor:
+        """[pictures, K] -> [T, K]."""
+        return table.expand(len(self), -1) if len(table) == 1 else table.index_select(0, self.slots)
+
+
+def _images(pictures: Sequence[Picture]) -> list[Tensor]:
+    return [p.pixels.flip(0) if p.bgr else p.pixels for p in pictures]
+
+
+def _pack(pictures: Sequence[Picture]) -> tuple[Tensor, Tensor]:
+    memories, layouts, start = [p.memory() for p in pictures], [], 0
+    for picture, memory in zip(pictures, memories, strict=True):
+        layouts.append(picture.layout(start))
+        start += len(memory)
+    packed = memories[0] if len(memories) == 1 else torch.cat(memories)
+    return packed, constant(tuple(layouts), packed.device, torch.int64)

@@ -1,0 +1,1 @@
+"""Fused CUDA twins. Each has the module name, name and arguments of its torch definition."""

@@ -1,0 +1,64 @@
+"""A method, written as data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from gputrack.cues.base import Cue
+from gputrack.errors import InputError
+from gputrack.filters.base import Filter
+from gputrack.lifecycle.settings import Lifecycle
+from gputrack.parts import Part
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe(Part):
+    """One filter, some cues, and the rules by which targets come and go."""
+
+    filter: Filter
+    cues: tuple[Cue, ...]
+    lifecycle: Lifecycle = field(default_factory=Lifecycle)
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.filter, Filter):
+            raise InputError(f"filter={self.filter!r} is no filter; take one from gputrack.filters")
+        cues = self.cues if isinstance(self.cues, tuple) else ()
+        if not cues or not all(isinstance(cue, Cue) for cue in cues):
+            raise InputError(f"cues={self.cues!r} must be a list of one or more gputrack.cues.Cue")
+
+    def with_settings(self, **settings: Any) -> "Recipe":
+        """Return a copy in which each setting is changed in the one part that has it."""
+        owners: dict[str, list[str]] = {}
+        for part in _walk(self):
+            for item in fields(part):
+                owners.setdefault(item.name, []).append(type(part).__name__)
+        for name, value in settings.items():
+            if name not in owners:
+                known = ", ".join(sorted(key for key in owners if len(owners[key]) == 1))
+                raise InputError(f"{name}={value!r} is no setting of {self.name}; use: {known}")
+            if len(owners[name]) > 1:
+                raise InputError(
+                    f"{name}={value!r} could mean {' or '.join(owners[name])}; "
+                    "build a Recipe with the part that you mean"
+                )
+        return _changed(self, settings)
+
+
+def _walk(value: Any) -> Iterator[Part]:
+    if isinstance(value, Part):
+        yield value
+        value = tuple(getattr(value, item.name) for item in fields(value))
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _walk(item)
+
+
+def _changed(value: Any, settings: dict[str, Any]) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_changed(item, settings) for item in value)
+    if not isinstance(value, Part) or not settings:
+        return value
+    new = {item.name: _changed(getattr(value, item.name), settings) for item in fields(value)}
+    return replace(value, **(new | {name: settings[name] for name in new.keys() & settings}))
