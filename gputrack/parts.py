@@ -45,10 +45,14 @@ class Part:
                 item.metadata["check"](item.name, value)
 
 
+def is_ours(cls: type) -> bool:
+    """Say whether a part's class is gputrack's own, and not a user's."""
+    return cls.__module__.startswith("gputrack.")
+
+
 def _kind(cls: type) -> str:
     # Our own parts go by their bare name, so that saved files outlive a move between modules.
-    ours = cls.__module__.startswith("gputrack.")
-    return cls.__name__ if ours else f"user.{cls.__name__}"
+    return cls.__name__ if is_ours(cls) else f"user.{cls.__name__}"
 
 
 def to_data(value: Any) -> Any:

@@ -1,7 +1,8 @@
 """The front door."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +13,26 @@ from torch import Tensor
 from gputrack import limits, methods
 from gputrack.errors import InputError, check_choice, check_count, check_number
 from gputrack.inputs.boxes import check_boxes, to_labels, to_rows, to_xyxy
+from gputrack.inputs.detections import to_detections
 from gputrack.inputs.frames import split_streams, to_picture
-from gputrack.lifecycle.step import Moment, advance, start
+from gputrack.inputs.histograms import to_histograms, to_regions, to_sizes
+from gputrack.inputs.ranges import RangeWatch
+from gputrack.inputs.times import tick
+from gputrack.lifecycle import snapshot
+from gputrack.lifecycle.contracts import check_room
+from gputrack.lifecycle.moment import Moment
+from gputrack.lifecycle.step import advance, start
 from gputrack.lifecycle.table import Table
+from gputrack.lifecycle.waiting import start_waiting
 from gputrack.ops.backends import choose_backend, choose_device, default_budget
 from gputrack.ops.dispatch import using
+from gputrack.ops.frames import Picture
 from gputrack.ops.tensors import upload
+from gputrack.parts import State, from_data, to_data
 from gputrack.recipe import Recipe
-from gputrack.tracks import Status, Tracks
+from gputrack.tracks import Status, Tracks, no_tracks
+
+_REPORTED = ("ids", "boxes", "scores", "status", "streams", "labels", "velocities", "covariances")
 
 
 class Tracker(torch.nn.Module):
@@ -49,80 +62,281 @@ class Tracker(torch.nn.Module):
             check_count("memory_budget", memory_budget, 1, 2**63 - 1)
         self.recipe = methods.get(method).with_settings(**settings)
         self.seed, self.fps, self.channel_order = int(seed), float(fps), channel_order
-        self.device = choose_device(device)
-        self.backend = choose_backend(backend, self.device)
-        self.memory_budget = memory_budget or default_budget(self.device)
+        self._asked = backend, memory_budget
         self._table = Table()
+        self._ranges = RangeWatch()
+        self._move(choose_device(device))
 
     def add(self, frame: Any, boxes: Any, stream: int = 0, labels: Any = None) -> Tensor:
         """Start targets in boxes [T, 4] of one stream's frame, and return their ids, int64 [T]."""
-        moment, table = self._one_frame(frame, stream), self._table
-        corners = to_xyxy(boxes)
-        if len(table) + len(corners) > limits.TARGETS:
-            raise InputError(f"boxes holds {len(corners)}; a tracker takes {limits.TARGETS} in all")
-        _, height, width = moment.pictures[0].pixels.shape
-        check_boxes(corners, width, height)
-        codes, names = to_labels(labels, len(corners), table.names)
-        if not len(corners):
-            return torch.zeros(0, dtype=torch.int64, device=self.device)
         with self._running():
+            corners, table = to_xyxy(boxes), self._table
+            check_room(self.recipe, len(table) + len(corners))
+            moment, width, height = self._one_frame(frame, stream)
+            check_boxes(corners, width, height)
+            codes, names = to_labels(labels, len(corners), table.names)
+            if not len(corners):
+                return self._up(codes)
             table = start(
                 self.recipe,
                 replace(table, names=names),
                 moment,
-                boxes=upload(torch.from_numpy(corners), self.device),
+                boxes=self._up(corners),
                 streams=np.full(len(corners), stream, np.int64),
-                labels=upload(torch.from_numpy(codes), self.device),
+                labels=self._up(codes),
                 seed=self.seed,
             )
-            ids = table.columns["ids"][-len(corners) :].clone()
-        self._table = table
-        return ids
+            return self._commit_added(table)
+
+    def add_histogram(
+        self,
+        frame: Any,
+        histogram: Any,
+        size: Any,
+        stream: int = 0,
+        labels: Any = None,
+        regions: Any = None,
+    ) -> Tensor:
+        """Start LOST targets from histograms [T, bins], and return their ids, int64 [T].
+
+        Each is sought, at `size` (width, height), along the frame's borders or in up to eight
+        `regions` [R, 4]. `frame` shows the background (Nummiaro 13, 14).
+        """
+        with self._running():
+            moment, width, height = self._one_frame(frame, stream)
+            histograms = to_histograms(histogram)
+            sizes = to_sizes(size, len(histograms), width, height)
+            codes, names = to_labels(labels, len(histograms), self._table.names)
+            table = start_waiting(
+                self.recipe,
+                replace(self._table, names=names),
+                moment,
+                histograms=self._up(histograms),
+                sizes=self._up(sizes),
+                regions=self._up(to_regions(regions, sizes, width, height)),
+                labels=self._up(codes),
+                seed=self.seed,
+            )
+            return self._commit_added(table)
+
+    def histograms(self, ids: Any) -> Tensor:
+        """Return [K, bins]: the colour models of these targets, as `add_histogram` takes them."""
+        rows = self._up(to_rows(ids, self._table.ids))
+        for name, column in (self._table.columns or self._example()).items():
+            if name.endswith(".histogram"):
+                return column[rows]
+        raise InputError(f"method={self.recipe.name!r} keeps no such histogram; use 'color_pf'")
 
     def update(self, frame: Any, detections: Any = None, timestamp: Any = None) -> Tracks:
-        """Follow all targets into the next frame, or the next frame of each stream."""
-        given = {s: item for s, item in enumerate(split_streams(frame)) if item is not None}
-        bgr = self.channel_order == "bgr"
-        pictures = tuple(to_picture(item, self.device, bgr=bgr) for item in given.values())
-        moment = Moment(tuple(given), pictures, (1 / self.fps,) * len(given))
+        """Follow all targets into the next frame, or the next frame of each stream.
+
+        `detections` is None where the detector did not run. `timestamp` is in seconds, and
+        without it a frame comes 1 / fps after the last. Both may be lists, with one for a stream.
+        """
         with self._running():
-            table = advance(self.recipe, self._table, moment)
+            self._ranges.poll()
+            items, table = split_streams(frame), self._table
+            present = tuple(stream for stream, item in enumerate(items) if item is not None)
+            dt, clocks = tick(timestamp, len(items), present, table.clocks, self.fps)
+            found, names = to_detections(detections, len(items), present, table.names, self.device)
+            pictures = tuple(
+                self._picture(items[s], f"frame[{s}]" if len(items) > 1 else "frame", self._ranges)
+                for s in present
+            )
+            table = replace(table, clocks=clocks, names=names)
+            table = advance(self.recipe, table, Moment(present, pictures, dt), found, self.seed)
             tracks = self._report(table)
         self._table = table
         return tracks
+
+    def forward(self, frame: Any, detections: Any = None, timestamp: Any = None) -> Tracks:
+        """Calling the tracker is `update`."""
+        return self.update(frame, detections, timestamp)
 
     def remove(self, ids: Any) -> None:
         """End the targets with these ids."""
         kept = np.ones(len(self._table), bool)
         kept[to_rows(ids, self._table.ids)] = False
-        self._table = self._table.keep(kept)
+        with self._running():
+            self._table = self._table.keep(kept)
+
+    def remove_stream(self, stream: int) -> None:
+        """End a stream's targets and forget its clock, so that another video can take its place."""
+        check_count("stream", stream, 0, limits.STREAMS - 1)
+        with self._running():
+            self._table = self._table.without_stream(int(stream))
 
     @property
     def tracks(self) -> Tracks:
         """The targets as they stand, without a step."""
         return self._report(self._table)
 
+    def save(self, path: str | os.PathLike[str], extra: Any = None) -> None:
+        """Write the recipe and the state to one file, whole or not at all.
+
+        `extra` is anything that JSON can hold; `gputrack.io.state_file.read_extra` returns it.
+        """
+        from gputrack.io import state_file
+
+        header = {"recipe": to_data(self.recipe), "fps": self.fps, "extra": extra}
+        header["channel_order"] = self.channel_order
+        state_file.write(path, header, snapshot.flatten(self._table, self.seed))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        device: str | torch.device = "auto",
+        *,
+        backend: str = "auto",
+        memory_budget: int | None = None,
+        method: str | Recipe | None = None,
+    ) -> "Tracker":
+        """Go on from a file that `save` wrote. No code in the file is run.
+
+        `method` stands in for a recipe that the file could not hold, such as one with a network.
+        """
+        from gputrack.io import state_file
+
+        header, state = state_file.read(path)
+        try:
+            recipe = from_data(header["recipe"]) if method is None else method
+            saved = {name: header[name] for name in ("fps", "channel_order")}
+        except (KeyError, TypeError, AttributeError) as error:
+            raise state_file.damaged(path, f"its recipe is wrong: {error}") from None
+        if snapshot.absent(state):
+            raise state_file.damaged(path, "a part of the state is missing")
+        tracker = cls(recipe, device=device, backend=backend, memory_budget=memory_budget, **saved)
+        tracker._restore(state)
+        return tracker
+
+    def extra_repr(self) -> str:
+        """Say in one line what this tracker is."""
+        return (
+            f"{self.recipe.name!r}, device='{self.device}', backend={self.backend!r}, "
+            f"fps={self.fps:g}, targets={len(self._table)}"
+        )
+
+    def __repr__(self) -> str:
+        table = f"\n{self.tracks._text()}" if len(self._table) else ""
+        return f"{type(self).__name__}({self.extra_repr()}){table}"
+
+    def _repr_html_(self) -> str:
+        return self.tracks._html(f"{type(self).__name__}({self.extra_repr()})")
+
+    # torch.nn.Module calls the next three, also on a tracker inside another module.
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for name, value in snapshot.flatten(self._table, self.seed).items():
+            destination[prefix + name] = value
+
+    def _load_from_state_dict(
+        self,
+        state_dict: State,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        own = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
+        missing_keys += [prefix + name for name in snapshot.absent(own)]
+        unexpected_keys += [prefix + name for name in snapshot.foreign(own)]
+        if not snapshot.absent(own):
+            self._restore(own)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Tracker":
+        # Only the device counts: a pipeline's .half() must not round pixel coordinates.
+        device = fn(torch.zeros(0, dtype=torch.int64, device=self.device)).device
+        if device != self.device:
+            self._move(choose_device(device))
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A tensor follows torch.load's map_location, which a device does not.
+        return super().__getstate__() | {"device": torch.zeros(0, device=self.device)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._move(state["device"].device)
+
+    def _move(self, device: torch.device) -> None:
+        backend = choose_backend(self._asked[0], device)
+        budget = self._asked[1] or default_budget(device)
+        columns = {name: value.to(device) for name, value in self._table.columns.items()}
+        self.device, self.backend, self.memory_budget = device, backend, budget
+        self._table = replace(self._table, columns=columns)
+
+    def _restore(self, state: State) -> None:
+        with self._running():
+            self._table, self.seed = snapshot.restore(state, self.device, self._example)
+
+    def _example(self) -> State:
+        """Return the columns of one target in a grey frame: what this recipe's state looks like."""
+        grey = torch.full((3, 128, 128), 128, dtype=torch.uint8, device=self.device)
+        zero = np.zeros(1, np.int64)
+        with self._running():
+            return start(
+                self.recipe,
+                Table(),
+                Moment((0,), (Picture(grey),)),
+                boxes=self._up(np.array([[48, 48, 80, 80]], np.float32)),
+                streams=zero,
+                labels=self._up(zero),
+                seed=0,
+            ).columns
+
     def _report(self, table: Table) -> Tracks:
-        shapes = {"boxes": (4,), "scores": (), "velocities": (2,), "covariances": (2, 2)}
-        whole = ("ids", "status", "streams", "labels")
-        if len(table):
-            values = {name: table.columns[name].clone() for name in (*shapes, *whole)}
-        else:
-            empty = torch.zeros(0, dtype=torch.float32, device=self.device)
-            values = {name: empty.view(0, *shape) for name, shape in shapes.items()}
-            values |= {name: empty.long() for name in whole}
+        if not len(table):
+            return no_tracks(self.device)
+        values = {name: table.columns[name].clone() for name in _REPORTED}
         return Tracks(**values, visible=values["status"] == Status.TRACKING, _names=table.names)
 
-    def _one_frame(self, frame: Any, stream: int) -> Moment:
+    def _commit_added(self, table: Table) -> Tensor:
+        ids = table.columns["ids"][len(self._table) :].clone()
+        self._table = table
+        return ids
+
+    def _one_frame(self, frame: Any, stream: int) -> tuple[Moment, int, int]:
+        """Return one stream's frame, with its width and height."""
         check_count("stream", stream, 0, limits.STREAMS - 1)
-        picture = to_picture(frame, self.device, bgr=self.channel_order == "bgr")
-        return Moment((int(stream),), (picture,))
+        items = split_streams(frame)
+        if len(items) != 1:
+            raise InputError(
+                f"frame holds {len(items)} streams; give one, as in frame[{stream}], stream={stream}"
+            )
+        picture = self._picture(items[0], "frame")
+        _, height, width = picture.pixels.shape
+        return Moment((int(stream),), (picture,)), width, height
+
+    def _picture(self, frame: Any, name: str, watch: RangeWatch | None = None) -> Picture:
+        bgr = self.channel_order == "bgr"
+        return to_picture(frame, self.device, bgr=bgr, name=name, watch=watch)
+
+    def _up(self, array: np.ndarray) -> Tensor:
+        return upload(torch.from_numpy(array), self.device)
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        with (
-            torch.no_grad(),
-            torch.autocast(self.device.type, enabled=False),
-            using(self.backend, self.memory_budget),
-        ):
-            yield
+        """Run on the tracker's device, and so on the caller's current CUDA stream there."""
+        cuda = self.device.type == "cuda" and torch.cuda.is_initialized()
+        try:
+            with (
+                torch.cuda.device(self.device) if cuda else nullcontext(),
+                torch.no_grad(),
+                torch.autocast(self.device.type, enabled=False),
+                using(self.backend, self.memory_budget),
+            ):
+                yield
+        except (MemoryError, RuntimeError) as error:
+            kind = MemoryError if isinstance(error, MemoryError) else torch.cuda.OutOfMemoryError
+            if not isinstance(error, kind) and "can't allocate memory" not in str(error):
+                raise
+            particles = getattr(self.recipe.filter, "particles", None)
+            raise kind(
+                f"{self.device} ran out of memory; the tracker is as it was, with "
+                f"{len(self._table)} targets. Lower memory_budget={self.memory_budget}"
+                + (f" or particles={particles}" if particles else "")
+                + ", or track fewer targets or streams"
+            ) from error

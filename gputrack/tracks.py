@@ -1,12 +1,24 @@
 """What a step returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from gputrack.errors import InputError
+from gputrack.tables import Rows, as_html, as_text
+
+if TYPE_CHECKING:
+    import pandas
+    import supervision
+    from torchvision.tv_tensors import BoundingBoxes
+
+_SHOWN = 20
 
 
 class Status(IntEnum):
@@ -18,7 +30,7 @@ class Status(IntEnum):
     LOST = 3
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Tracks:
     """One row for each live target, in order of id. The tensors are the caller's to keep."""
 
@@ -51,5 +63,94 @@ class Tracks:
         names = ("", *self._names)
         return [str(label) if label >= 0 else names[-1 - label] for label in self.labels.tolist()]
 
+    def to_bounding_boxes(self, canvas_size: tuple[int, int]) -> "BoundingBoxes":
+        """Return the boxes for torchvision's transforms; `canvas_size` is (height, width)."""
+        from torchvision.tv_tensors import BoundingBoxes
+
+        if not hasattr(canvas_size, "__len__") or len(canvas_size) != 2:
+            raise InputError(f"canvas_size={canvas_size!r:.80} is no size; give (height, width)")
+        height, width = canvas_size
+        return BoundingBoxes(self.boxes.clone(), format="XYXY", canvas_size=(height, width))
+
+    def to_supervision(self) -> "supervision.Detections":
+        """Return these rows for supervision's annotators, with `label_text` as the class names.
+
+        Its class ids start at 0: no label gives 0, and text labels count up from 1.
+        """
+        import supervision
+
+        rows = self.numpy()
+        return supervision.Detections(
+            xyxy=rows.boxes.copy(),
+            confidence=rows.scores.copy(),
+            class_id=np.where(rows.labels < 0, -1 - rows.labels, rows.labels),
+            tracker_id=rows.ids.copy(),
+            data={"class_name": np.array(self.label_text(), str)},
+        )
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return a table with a row for each target."""
+        return to_pandas([self]).drop(columns="frame")
+
+    def __repr__(self) -> str:
+        return self._title() + (f"\n{self._text()}" if len(self) else "")
+
+    def _repr_html_(self) -> str:
+        return self._html(self._title())
+
+    def _title(self) -> str:
+        return f"Tracks({len(self)} targets, {int(self.visible.sum())} visible)"
+
+    def _text(self) -> str:
+        return as_text(self._cells())
+
+    def _html(self, title: str) -> str:
+        return as_html(title, self._cells())
+
+    def _cells(self) -> Rows:
+        columns = self[:_SHOWN]._columns()
+        forms = {"id": "", "stream": "", "label": "", "status": "", "score": ".2f"}
+        forms |= dict.fromkeys(("x1", "y1", "x2", "y2"), ".1f")
+        cells = [[format(value, form) for value in columns[name]] for name, form in forms.items()]
+        more = [["..."] * len(forms)] * (len(self) > _SHOWN)
+        return [list(forms), *zip(*cells, strict=True), *more]
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        rows = self.numpy()
+        return {
+            "id": rows.ids,
+            "stream": rows.streams,
+            "label": np.array(self.label_text(), object),
+            "status": np.array([status.name for status in Status], object)[rows.status],
+            "visible": rows.visible,
+            "score": rows.scores,
+            **dict(zip(("x1", "y1", "x2", "y2"), rows.boxes.T, strict=True)),
+            **dict(zip(("vx", "vy"), rows.velocities.T, strict=True)),
+        }
+
     def _tensors(self) -> dict[str, Tensor]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "_names"}
+
+
+def to_pandas(run: Iterable[Tracks]) -> "pandas.DataFrame":
+    """Return a table of a whole run, with a row for each target in each frame, counted from 0."""
+    import pandas
+
+    steps = [
+        {"frame": np.full(len(tracks), index), **tracks._columns()}
+        for index, tracks in enumerate(run)
+    ] or [{"frame": np.zeros(0, int), **no_tracks(torch.device("cpu"))._columns()}]
+    return pandas.DataFrame({name: np.concatenate([s[name] for s in steps]) for name in steps[0]})
+
+
+def no_tracks(device: torch.device) -> Tracks:
+    """Return the answer of a tracker that has no targets."""
+    real = torch.zeros(0, dtype=torch.float32, device=device)
+    return Tracks(
+        **{name: real.long() for name in ("ids", "status", "streams", "labels")},  # type: ignore[arg-type]
+        boxes=real.view(0, 4),
+        scores=real,
+        visible=real.bool(),
+        velocities=real.view(0, 2),
+        covariances=real.view(0, 2, 2),
+    )

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from gputrack.errors import InputError
+from gputrack.ops.boxes import around
 
 # A box may reach this many frame sizes beyond its frame.
 _FARTHEST = 8
@@ -25,21 +26,23 @@ def to_array(values: Any, name: str) -> np.ndarray:
 
 def to_xyxy(boxes: Any, name: str = "boxes") -> np.ndarray:
     """Return float32 [B, 4] xyxy. One box may come bare; `BoundingBoxes` name their own format."""
-    form = getattr(getattr(boxes, "format", None), "name", "XYXY")
-    array = to_array(boxes, name)
-    if array.size == 0:
-        return np.zeros((0, 4), np.float32)
+    values = torch.from_numpy(to_array(boxes, name))
+    return to_corners(values, getattr(boxes, "format", None), name).float().numpy()
+
+
+def to_corners(boxes: torch.Tensor, form: Any, name: str) -> torch.Tensor:
+    """Boxes [B, 4] or [4] in torchvision's format `form`, or else xyxy -> xyxy [B, 4]."""
+    form = getattr(form, "name", "XYXY")
+    if boxes.numel() == 0:
+        return boxes.new_zeros(0, 4)
     if form not in ("XYXY", "XYWH", "CXCYWH"):
         raise InputError(f"{name} has format {form}; convert it to upright XYXY boxes")
-    if array.ndim not in (1, 2) or array.shape[-1] != 4:
-        raise InputError(f"{name} has shape {array.shape}; give [T, 4] as x1, y1, x2, y2")
-    array = array.reshape(-1, 4)
+    if boxes.dim() not in (1, 2) or boxes.shape[-1] != 4:
+        raise InputError(f"{name} has shape {tuple(boxes.shape)}; give [T, 4] as x1, y1, x2, y2")
+    first, second = boxes.reshape(-1, 4).split(2, 1)
     if form == "CXCYWH":
-        array[:, :2] -= array[:, 2:] / 2
-    if form != "XYXY":
-        array[:, 2:] += array[:, :2]
-    with np.errstate(over="ignore"):
-        return array.astype(np.float32)
+        return around(first, second)
+    return torch.cat([first, first + second if form == "XYWH" else second], 1)
 
 
 def check_boxes(boxes: np.ndarray, width: int, height: int, name: str = "boxes") -> None:

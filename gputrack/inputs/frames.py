@@ -9,12 +9,11 @@ from torch import Tensor
 
 from gputrack import limits
 from gputrack.errors import InputError
+from gputrack.inputs.ranges import RangeWatch, check_range
 from gputrack.ops.frames import Picture
 from gputrack.ops.tensors import upload
 
 _CHANNELS = (1, 3, 4)
-# Resizing with a cubic kernel overshoots 0..1 a little.
-_LOWEST, _HIGHEST = -0.25, 1.25
 
 
 def split_streams(frame: Any) -> list[Any]:
@@ -25,8 +24,18 @@ def split_streams(frame: Any) -> list[Any]:
     return list(frame) if several else [frame]
 
 
-def to_picture(frame: Any, device: torch.device, *, bgr: bool, name: str = "frame") -> Picture:
-    """Turn one frame into uint8 [3, H, W] on `device`, without a copy where it already is that."""
+def to_picture(
+    frame: Any,
+    device: torch.device,
+    *,
+    bgr: bool,
+    name: str = "frame",
+    watch: RangeWatch | None = None,
+) -> Picture:
+    """Turn one frame into uint8 [3, H, W] on `device`, without a copy where it already is that.
+
+    A float frame's range is checked at once, or by `watch`.
+    """
     if hasattr(frame, "getbands"):
         # A PIL image knows its own channel order.
         deep = frame.mode.startswith(("I", "F"))
@@ -44,7 +53,7 @@ def to_picture(frame: Any, device: torch.device, *, bgr: bool, name: str = "fram
         frame = _from_numpy(frame, name)
     pixels = frame.detach().as_subclass(Tensor) if type(frame) is not Tensor else frame.detach()
     pixels = pixels.permute(2, 0, 1) if last else pixels if pixels.dim() == 3 else pixels[None]
-    pixels = upload(_to_bytes(pixels[:3], name), device)
+    pixels = upload(_to_bytes(pixels[:3], name, watch), device)
     return Picture(pixels.expand(3, -1, -1), bgr)
 
 
@@ -74,7 +83,7 @@ def _from_numpy(array: np.ndarray, name: str) -> Tensor:
         return torch.from_numpy(array)
 
 
-def _to_bytes(pixels: Tensor, name: str) -> Tensor:
+def _to_bytes(pixels: Tensor, name: str, watch: RangeWatch | None) -> Tensor:
     if pixels.dtype == torch.uint8:
         return pixels
     if pixels.dtype == torch.uint16:
@@ -84,18 +93,5 @@ def _to_bytes(pixels: Tensor, name: str) -> Tensor:
             f"{name} has dtype {pixels.dtype}, whose range is unknown; "
             "convert it to uint8, uint16, or floats in 0..1"
         )
-    if pixels.device.type == "cpu":
-        _check_range(*map(float, pixels.aminmax()), name)
+    (watch or check_range)(pixels, name)
     return pixels.float().mul(255).add_(0.5).clamp_(0, 255).to(torch.uint8)
-
-
-def _check_range(low: float, high: float, name: str) -> None:
-    if low >= _LOWEST and high <= _HIGHEST:
-        return
-    if not np.isfinite([low, high]).all():
-        remedy = "replace its NaN and infinite values"
-    elif low < _LOWEST and high < 16:
-        remedy = "pass the frame as it was before mean and deviation were normalised"
-    else:
-        remedy = "divide it by 255, or convert it to uint8"
-    raise InputError(f"{name} is a float frame from {low:.3g} to {high:.3g}, not 0..1; {remedy}")

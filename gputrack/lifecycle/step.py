@@ -1,16 +1,26 @@
 """Starting rows of the table, and moving them on by one frame."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gputrack.filters.base import Evidence, Step
-from gputrack.lifecycle.table import Table, prefixed, section, slots_of
-from gputrack.ops.boxes import mean_side
-from gputrack.ops.frames import Frames, Picture
+from gputrack.filters.base import Step
+from gputrack.inputs.detections import Detections
+from gputrack.lifecycle.association import K
+from gputrack.lifecycle.contracts import CheckedEvidence, check_columns, check_room
+from gputrack.lifecycle.moment import Moment
+from gputrack.lifecycle.reconcile import (
+    NOMINAL_FPS,
+    Births,
+    first_births,
+    fresh_spread,
+    reconcile,
+    records,
+)
+from gputrack.lifecycle.settings import Lifecycle
+from gputrack.lifecycle.table import Table, prefixed, section
 from gputrack.ops.noise import Noise, keys
 from gputrack.ops.tensors import upload
 from gputrack.parts import State
@@ -19,29 +29,8 @@ from gputrack.tracks import Status
 if TYPE_CHECKING:
     from gputrack.recipe import Recipe
 
-# Cues state their learning rates for this frame rate.
-_NOMINAL_FPS = 30.0
 # After a long gap, one view still counts for no more than this many.
 _MOST_LEARNING = 4.0
-
-
-@dataclass(frozen=True)
-class Moment:
-    """The streams that have a new frame: their pictures, and the seconds since their last."""
-
-    streams: tuple[int, ...]
-    pictures: tuple[Picture, ...]
-    dt: tuple[float, ...] = ()
-
-    def frames(self, streams: Tensor) -> Frames:
-        """Return the frames of targets in `streams` [T]."""
-        return Frames(self.pictures, slots_of(streams, self.streams))
-
-    def elapsed(self, frames: Frames) -> Tensor:
-        """Return float32 [T]: each target's time step."""
-        if len(set(self.dt)) == 1:
-            return torch.full_like(frames.slots, self.dt[0], dtype=torch.float32)
-        return upload(torch.tensor(self.dt, dtype=torch.float32), frames.device)[frames.slots]
 
 
 def start(
@@ -54,8 +43,13 @@ def start(
     labels: Tensor,
     seed: int,
     models: list[State] | None = None,
+    scores: Tensor | None = None,
 ) -> Table:
-    """Append targets with boxes [B, 4], streams and labels [B], and the cues' `models` if known."""
+    """Append targets with boxes [B, 4], streams and labels [B], and the cues' `models` if known.
+
+    Targets with `scores` [B] come from a detector: they start TENTATIVE, and retire by themselves.
+    """
+    check_room(recipe, len(table) + len(boxes))
     table, ids, serials = table.number(streams)
     host = torch.stack(
         [*map(torch.from_numpy, (ids, streams)), keys(seed, torch.from_numpy(serials))]
@@ -63,8 +57,10 @@ def start(
     id_column, stream_column, key_column = upload(host, boxes.device)
     frames = moment.frames(stream_column)
     models = models or [cue.start(frames, boxes) for cue in recipe.cues]
-    state = recipe.filter.start(Evidence(recipe.cues, models, frames), boxes)
-    spread = (0.05 * mean_side(boxes))[:, None].expand(-1, 2)
+    evidence = CheckedEvidence(recipe.cues, models, frames)
+    evidence.check_models(models, "start")
+    state = recipe.filter.start(evidence, boxes)
+    tentative = scores is not None and recipe.lifecycle.confirm_after > 0
     columns = {
         "ids": id_column,
         "streams": stream_column,
@@ -72,21 +68,28 @@ def start(
         "labels": labels,
         "ages": torch.zeros_like(id_column),
         "boxes": boxes,
-        "velocities": torch.zeros_like(spread),
-        "covariances": torch.diag_embed(spread.square()),
-        "scores": torch.ones_like(boxes[:, 0]),
-        "status": torch.full_like(id_column, Status.TRACKING),
+        "velocities": torch.zeros_like(boxes[:, :2]),
+        "covariances": fresh_spread(boxes),
+        "scores": torch.ones_like(boxes[:, 0]) if scores is None else scores,
+        "status": torch.full_like(id_column, Status.TENTATIVE if tentative else Status.TRACKING),
         "hidden": torch.zeros_like(boxes[:, 0]),
     }
-    return table.append(columns | _part_columns(state, models), ids, streams)
+    columns |= records(boxes, detected=scores is not None) | _part_columns(state, models)
+    if len(table):
+        check_columns(recipe, columns, table.columns)
+    return table.append(columns, ids, streams, detected=scores is not None)
 
 
-def advance(recipe: "Recipe", table: Table, moment: Moment) -> Table:
+def advance(
+    recipe: "Recipe", table: Table, moment: Moment, found: Detections | None, seed: int
+) -> Table:
     """Step the targets whose streams have a new frame; the others stay as they are."""
-    rows = np.isin(table.streams, moment.streams)
+    rules, rows = recipe.lifecycle, np.isin(table.streams, moment.streams)
     if not rows.any():
-        return table
-    columns = table.keep(rows).columns
+        births = None if found is None else first_births(rules, moment, found)
+        return _with_births(recipe, table, moment, births, seed)
+    stepped = table.keep(rows)
+    columns = stepped.columns
     frames = moment.frames(columns["streams"])
     step = Step(
         frames=frames,
@@ -97,24 +100,75 @@ def advance(recipe: "Recipe", table: Table, moment: Moment) -> Table:
         lost=columns["status"] == Status.LOST,
     )
     models = [section(columns, f"cue{i}") for i in range(len(recipe.cues))]
-    evidence = Evidence(recipe.cues, models, frames)
+    evidence = CheckedEvidence(recipe.cues, models, frames)
     state, estimate = recipe.filter.step(section(columns, "filter"), evidence, step)
-
-    hidden = (step.hidden + step.dt).masked_fill(estimate.seen, 0.0)
-    # TRACKING, OCCLUDED and LOST are consecutive.
-    status = (hidden > recipe.lifecycle.lost_after).long() + ~estimate.seen + Status.TRACKING
-    amount = (step.dt * _NOMINAL_FPS).clamp(max=_MOST_LEARNING) * estimate.learn
-    models = [cue.adapt(model, frames, estimate.boxes, amount) for cue, model in evidence]
-    changed = {
+    columns = columns | {
         "ages": step.noise.age,
         "boxes": estimate.boxes,
         "velocities": estimate.velocities,
         "covariances": estimate.covariances,
         "scores": estimate.scores,
-        "status": status,
-        "hidden": hidden,
+        "hidden": (step.hidden + step.dt).masked_fill(estimate.seen, 0.0),
+        "waited": columns["waited"] + step.dt,
     }
-    return table.put(rows, columns | changed | _part_columns(state, models))
+    amount = (step.dt * NOMINAL_FPS).clamp(max=_MOST_LEARNING) * estimate.learn
+
+    outcome = None
+    if found is not None:
+        # A fresh view of the models, since the candidates need windows of their own.
+        judge = CheckedEvidence(recipe.cues, models, frames)
+        waited = columns["waited"]
+        outcome = reconcile(rules, columns, stepped.streams, judge, moment, found)
+        columns, matched = outcome.columns, outcome.matched
+        state = recipe.filter.correct(state, columns["boxes"], columns["velocities"], matched)
+        amount = torch.where(
+            matched, rules.refresh * (waited * NOMINAL_FPS).clamp(1, K("rmax", 4)), amount
+        )
+    if table.detected:
+        # While the detector denies a target, its box may well be on whatever hides it.
+        amount = amount * ~(columns["detected"] & (columns["misses"] > 0))
+    columns["status"] = _status(rules, columns, table.detected)
+
+    models = [cue.adapt(model, frames, columns["boxes"], amount) for cue, model in evidence]
+    evidence.check_models(models, "adapt")
+    parts = _part_columns(state, models)
+    check_columns(recipe, parts, table.columns)
+    table = table.put(rows, columns | parts)
+    if outcome is None:
+        return table
+    kept = np.ones_like(rows)
+    kept[rows] = ~outcome.retired
+    return _with_births(recipe, table.keep(kept), moment, outcome.births, seed)
+
+
+def _status(rules: Lifecycle, columns: State, any_detected: bool) -> Tensor:
+    """Return int64 [T]. TRACKING, OCCLUDED and LOST are consecutive, and TENTATIVE is 0."""
+    hidden = columns["hidden"]
+    if not any_detected:
+        return (hidden > rules.lost_after).long() + (hidden > 0) + Status.TRACKING
+    detected, waited = columns["detected"], columns["waited"]
+    denied = (waited - rules.bridge) * (detected & (columns["misses"] > 0))
+    hidden = (hidden - K("coast", 0) * (detected & (columns["misses"] == 0))).maximum(denied)
+    status = (hidden > rules.lost_after).long() + (hidden > 0) + Status.TRACKING
+    return status * ~(detected & (columns["known"] + waited < rules.confirm_after))
+
+
+def _with_births(
+    recipe: "Recipe", table: Table, moment: Moment, births: Births | None, seed: int
+) -> Table:
+    if births is None or not len(births.streams):
+        return table
+    values = births.values
+    return start(
+        recipe,
+        table,
+        moment,
+        boxes=values[:, :4].contiguous(),
+        streams=births.streams,
+        labels=values[:, 5].long(),
+        seed=seed,
+        scores=values[:, 4].contiguous(),
+    )
 
 
 def _part_columns(state: State, models: list[State]) -> State:

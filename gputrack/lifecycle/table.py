@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputrack.ops.tensors import constant, upload
+from gputrack.ops.tensors import upload
 from gputrack.parts import State
 
 
@@ -30,6 +30,7 @@ class Table:
     serials: dict[int, int] = field(default_factory=dict)  # stream -> targets started so far
     clocks: dict[int, float] = field(default_factory=dict)  # stream -> time of its last frame
     names: tuple[str, ...] = ()  # text labels; label -2 - i stands for names[i]
+    detected: bool = False  # whether a detection may have started any row; if not, a step does less
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -63,7 +64,9 @@ class Table:
         ids = np.arange(len(streams)) + self.next_id
         return replace(self, next_id=self.next_id + len(ids), serials=counts), ids, serials
 
-    def append(self, columns: State, ids: np.ndarray, streams: np.ndarray) -> "Table":
+    def append(
+        self, columns: State, ids: np.ndarray, streams: np.ndarray, *, detected: bool
+    ) -> "Table":
         """Add rows whose ids `number` gave."""
         if len(self):
             columns = {name: torch.cat([old, columns[name]]) for name, old in self.columns.items()}
@@ -72,6 +75,15 @@ class Table:
             columns=columns,
             ids=np.concatenate([self.ids, ids]),
             streams=np.concatenate([self.streams, streams]),
+            detected=self.detected or detected,
+        )
+
+    def without_stream(self, stream: int) -> "Table":
+        """Drop a stream's rows, its clock and its count of serial numbers."""
+        return replace(
+            self.keep(self.streams != stream),
+            serials={key: value for key, value in self.serials.items() if key != stream},
+            clocks={key: value for key, value in self.clocks.items() if key != stream},
         )
 
     def _index(self, rows: np.ndarray) -> Tensor:
@@ -87,10 +99,3 @@ def section(columns: State, prefix: str) -> State:
 def prefixed(state: State, prefix: str) -> State:
     """Undo `section`, and drop what the part needed for one step only."""
     return {f"{prefix}.{name}": value for name, value in state.items() if name[0] != "_"}
-
-
-def slots_of(streams: Tensor, present: tuple[int, ...]) -> Tensor:
-    """Streams [T] -> int64 [T]: each one's place among the sorted streams that have a frame."""
-    if present[-1] == len(present) - 1:
-        return streams
-    return torch.searchsorted(constant(present, streams.device, torch.int64), streams)

@@ -1,0 +1,66 @@
+"""Faces, and the torsos that follow from them: Tung and Matsuyama's section 3.1."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputrack.detectors.pixels import is_bgr, view
+from gputrack.errors import InputError, check_count
+from gputrack.inputs.boxes import to_xyxy
+from gputrack.ops.boxes import around, centers, intersection, sizes
+
+# The cascade's own window, in pixels.
+_WINDOW = 24
+# In face sizes: the torso's centre lies this far below the face's, and it is this wide and tall.
+_DROP, _TORSO = (0.0, 2.2), (1.9, 2.6)
+
+
+class FaceDetector:
+    """Finds upright, frontal faces with the LBP cascade that scikit-image ships.
+
+    The frame is shrunk to `longest` pixels a side, where a face must still be 24 pixels wide.
+    """
+
+    def __init__(self, *, longest: int = 640, channel_order: str = "rgb") -> None:
+        check_count("longest", longest, _WINDOW, 1 << 14)
+        self._longest, self._bgr = longest, is_bgr(channel_order)
+        try:
+            from skimage import data, feature
+        except ImportError:
+            raise InputError(
+                "the face detector needs scikit-image; run: pip install 'gputrack[face]'"
+            ) from None
+        self._cascade = feature.Cascade(data.lbp_frontal_face_cascade_filename())
+
+    def __call__(self, frame: Any) -> dict[str, Tensor]:
+        """Return boxes [D, 4] and scores [D]. A cascade only says yes or no, so each score is 1."""
+        small = view(frame, bgr=self._bgr, longest=self._longest)
+        side, found = min(small.pixels.shape[1:]), []
+        if side >= _WINDOW:
+            found = self._cascade.detect_multi_scale(
+                img=small.pixels.permute(1, 2, 0).numpy(),
+                scale_factor=1.2,
+                step_ratio=1,
+                min_size=(_WINDOW, _WINDOW),
+                max_size=(side, side),
+            )
+        boxes = [[f["c"], f["r"], f["c"] + f["width"], f["r"] + f["height"]] for f in found]
+        return small.detections(boxes, [1.0] * len(boxes))
+
+
+def with_torsos(frame: Any, faces: Any = None) -> tuple[Tensor, list[str]]:
+    """Return boxes [B, 4] and labels for `Tracker.add`: each "face", then each "torso".
+
+    `faces` are boxes [F, 4], and default to what `FaceDetector` finds in the RGB frame. A torso is
+    placed under its face by an upright adult's proportions and cut to the frame; one that is
+    mostly outside the frame is left out.
+    """
+    heads = torch.from_numpy(to_xyxy(FaceDetector()(frame)["boxes"] if faces is None else faces))
+    size = sizes(heads)
+    torsos = around(centers(heads) + size * torch.tensor(_DROP), size * torch.tensor(_TORSO))
+    corner = torch.from_numpy(np.array(view(frame, bgr=False, longest=1).scale, np.float32))
+    inside = intersection(torsos, torch.cat([0 * corner, corner])) >= sizes(torsos).prod(1) / 3
+    torsos = torsos[inside].clamp(min=0).minimum(corner.repeat(2))
+    return torch.cat([heads, torsos]), ["face"] * len(heads) + ["torso"] * len(torsos)

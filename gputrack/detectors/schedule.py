@@ -1,0 +1,92 @@
+"""When to run a detector."""
+
+import base64
+import io
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputrack.errors import InputError, check_count, check_number
+from gputrack.tracks import Tracks
+
+
+class Schedule:
+    """Runs `detector` on the first frame and then on one in `every`.
+
+    With `below`, it also runs as soon as a visible target's score falls under that value. A score
+    that stays low is one fall, so a hard target does not bring the detector to every frame.
+    """
+
+    def __init__(
+        self, detector: Callable[[Any], Any], every: int = 1, below: float | None = None
+    ) -> None:
+        if not callable(detector):
+            raise InputError(f"detector={detector!r:.80} is no function; see detectors.load")
+        check_count("every", every, 1, 2**63 - 1)
+        if below is not None:
+            check_number("below", below, 0, 1)
+        self.detector, self.every, self.below = detector, every, below
+        self._wait = 0
+        self._sure: list[int] = []
+
+    def __call__(self, frame: Any, last_tracks: Tracks | None = None) -> Any:
+        """Return the frame's detections, or None if the detector is not due."""
+        fell, sure = False, []
+        if self.below is not None and last_tracks is not None:
+            high = last_tracks.scores >= self.below
+            rows = torch.stack([last_tracks.ids, high, last_tracks.visible], 1).cpu().numpy()
+            ids, (above, visible) = rows[:, 0], rows[:, 1:].T.astype(bool)
+            fell, sure = bool(np.isin(ids[~above], self._sure).any()), ids[above & visible].tolist()
+        if self._wait > 0 and not fell:
+            self._wait, self._sure = self._wait - 1, sure
+            return None
+        found = self.detector(frame)
+        self._wait, self._sure = self.every - 1, sure
+        return found
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the countdown and the detector's state in JSON's types, fit for `extra`."""
+        detector = _encode(self.detector.state_dict()) if self._stateful else None  # type: ignore[attr-defined]
+        return {"wait": self._wait, "sure": list(self._sure), "detector": detector}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Go on from where `state_dict` was called."""
+        if not isinstance(state, Mapping) or state.keys() != {"wait", "sure", "detector"}:
+            raise InputError("state is not a schedule's; give what Schedule.state_dict returned")
+        if self._stateful != (state["detector"] is not None):
+            raise InputError("state is from another detector; resume with the one that made it")
+        if self._stateful:
+            self.detector.load_state_dict(_decode(state["detector"]))  # type: ignore[attr-defined]
+        self._wait, self._sure = min(state["wait"], self.every - 1), list(state["sure"])
+
+    @property
+    def _stateful(self) -> bool:
+        # A module's state dict is its weights, which a run does not change.
+        module = isinstance(self.detector, torch.nn.Module)
+        return hasattr(self.detector, "state_dict") and not module
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, Tensor | np.ndarray):
+        tensor, buffer = isinstance(value, Tensor), io.BytesIO()
+        np.save(buffer, torch.as_tensor(value).numpy(force=True) if tensor else value, False)
+        return {"$tensor" if tensor else "$array": base64.b64encode(buffer.getvalue()).decode()}
+    if isinstance(value, Mapping):
+        return {name: _encode(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    if text := value.get("$tensor", value.get("$array")):
+        array = np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False)
+        return torch.from_numpy(array) if "$tensor" in value else array
+    return {name: _decode(item) for name, item in value.items()}

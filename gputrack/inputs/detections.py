@@ -1,0 +1,173 @@
+"""Detections in any of the accepted forms -> one batch on the tracker's device."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputrack import limits
+from gputrack.errors import InputError
+from gputrack.inputs.boxes import to_array, to_corners, to_labels
+from gputrack.ops.tensors import upload
+
+_FORMS = 'give {"boxes", "scores", "labels"} or rows of x1, y1, x2, y2, score, label'
+
+
+@dataclass(frozen=True)
+class Detections:
+    """All streams' detections, stream after stream.
+
+    Their values may be on a GPU, so they are checked only once the step has read them back.
+    """
+
+    values: Tensor  # float32 [D, 6]: x1, y1, x2, y2, score, label
+    streams: np.ndarray  # int64 [D]
+    ran: tuple[int, ...]  # the streams on which the detector ran
+
+
+def to_detections(
+    detections: Any,
+    count: int,
+    present: Sequence[int],
+    names: tuple[str, ...],
+    device: torch.device,
+) -> tuple[Detections | None, tuple[str, ...]]:
+    """Read the detections of `count` streams; return them, and `names` with the new text labels."""
+    parts = {}
+    for stream, item in enumerate(_split(detections, count)):
+        if item is None:
+            continue
+        name = "detections" if count == 1 else f"detections[{stream}]"
+        values, names = _one_stream(item, names, name)
+        if stream in present:
+            parts[stream] = values
+        elif len(values):
+            raise InputError(f"{name} is given, but frame[{stream}] is None; give both or neither")
+    if not parts:
+        return None, names
+    streams = np.repeat(list(parts), [len(values) for values in parts.values()])
+    if len(streams) > limits.DETECTIONS:
+        raise InputError(f"detections holds {len(streams)}; give at most {limits.DETECTIONS}")
+    return Detections(_joined(list(parts.values()), 0, device), streams, tuple(parts)), names
+
+
+def check_detections(values: np.ndarray, streams: np.ndarray, sizes: np.ndarray) -> None:
+    """Refuse values [D, 6] that no detector means, given their frames' sizes [D, 2].
+
+    A box with no area or outside its frame is not refused: detectors give those, and the step
+    passes over them.
+    """
+    boxes, scores, labels = values[:, :4], values[:, 4:5], values[:, 5:]
+    small = (abs(boxes - 0.5) < 0.75).all(1) & (boxes[:, 2:] > boxes[:, :2]).all(1)
+    normalised = small & ~np.isin(streams, streams[~small]) & (sizes.min(1) > 8)
+    faults = (
+        (~np.isfinite(values), "is not finite; drop it"),
+        (boxes[:, 2:] < boxes[:, :2], "is inside out; give x1, y1, x2, y2, not x, y, w, h"),
+        (normalised[:, None], "looks normalised to 0..1; multiply by the frame's size"),
+        ((scores < 0) | (scores > 1), "has a score outside 0..1; scale the scores to that"),
+        (labels != labels.round(), "has a label that is no whole number; put the score first"),
+        (labels >= 2**24, "has too large a label; number the classes from 0"),
+    )
+    for wrong, fault in faults:
+        if wrong.any():
+            row = int(wrong.any(1).argmax())
+            index = row - int(np.searchsorted(streams, streams[row]))
+            raise InputError(
+                f"detections: row {index} of stream {streams[row]}, "
+                f"{[float(f'{value:.6g}') for value in values[row]]}, {fault}"
+            )
+
+
+def _split(detections: Any, count: int) -> Sequence[Any]:
+    """Return one set of detections, or None, for each stream."""
+    if detections is None:
+        return ()
+    listed = isinstance(detections, list | tuple)
+    if listed and count == 1 and all(map(_is_row, detections)):
+        return [detections]
+    if not listed and getattr(detections, "ndim", 0) != 3:
+        detections = [detections]
+    if len(detections) != count:
+        raise InputError(
+            f"detections holds {len(detections)} sets for {count} streams; "
+            "give a list with one set, or None, for each stream"
+        )
+    return detections
+
+
+def _is_row(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return len(item) > 0 and _is_number(item[0])
+    return _is_number(item) or (getattr(item, "ndim", 0) == 1 and len(item) > 0)
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, int | float) or getattr(item, "ndim", None) == 0
+
+
+def _fields(item: Any, name: str) -> tuple[Any, Any, Any]:
+    """Return the boxes, scores and labels, as they were given."""
+    if isinstance(item, Mapping):
+        if "boxes" not in item:
+            raise InputError(f"{name} has the keys {list(item)} but no 'boxes'; {_FORMS}")
+        return item["boxes"], item.get("scores"), item.get("labels")
+    if hasattr(item, "boxes") and hasattr(item, "orig_shape"):  # Ultralytics' Results
+        item = item.boxes
+        if item is None:
+            raise InputError(f"{name} holds no upright boxes; use a detection model")
+    if hasattr(item, "xyxy") and hasattr(item, "conf"):  # Ultralytics' Boxes
+        return item.xyxy, item.conf, item.cls
+    if hasattr(item, "xyxy") and hasattr(item, "confidence"):  # supervision's Detections
+        return item.xyxy, item.confidence, item.class_id
+    if hasattr(item, "format"):  # torchvision's BoundingBoxes
+        return item, None, None
+    rows = _numbers(item, name)
+    if not rows.numel():
+        return rows, None, None
+    if rows.dim() not in (1, 2) or not 4 <= rows.shape[-1] <= 6:
+        raise InputError(f"{name} has shape {tuple(rows.shape)}; {_FORMS}")
+    rows = torch.atleast_2d(rows)
+    scores, labels, *_ = (*rows[:, 4:].unbind(1), None, None)
+    return rows[:, :4], scores, labels
+
+
+def _one_stream(item: Any, names: tuple[str, ...], name: str) -> tuple[Tensor, tuple[str, ...]]:
+    """Return float32 [D, 6], on the device where the detector left them."""
+    boxes, scores, labels = _fields(item, name)
+    corners = to_corners(_numbers(boxes, name), getattr(boxes, "format", None), name)
+    count = len(corners)
+    if count > limits.DETECTIONS:
+        raise InputError(f"{name} holds {count} boxes; give at most {limits.DETECTIONS}")
+    if isinstance(labels, Tensor):
+        # Codes under -1 stand for text labels, which a tensor cannot mean.
+        labels = _numbers(labels, name).clamp(min=-1)
+    else:
+        labels, names = to_labels(labels, count, names, f"{name}' labels")
+    columns = [corners]
+    for what, given in (
+        ("scores", np.ones(count) if scores is None else scores),
+        ("labels", labels),
+    ):
+        column = _numbers(given, f"{name}' {what}").reshape(-1, 1)
+        if len(column) != count:
+            raise InputError(
+                f"{name} has {len(column)} {what} for {count} boxes; give one for each"
+            )
+        columns.append(column)
+    return _joined(columns, 1, corners.device), names
+
+
+def _numbers(values: Any, name: str) -> Tensor:
+    if isinstance(values, Tensor):
+        plain = values.detach()
+        return (plain if type(values) is Tensor else plain.as_subclass(Tensor)).float()
+    return torch.from_numpy(to_array(values, name)).float()
+
+
+def _joined(parts: list[Tensor], dim: int, device: torch.device) -> Tensor:
+    if len({part.device for part in parts}) > 1:
+        parts = [upload(part, device) for part in parts]
+    return upload(torch.cat(parts, dim), device)

@@ -1,0 +1,180 @@
+"""Which detection belongs to which target.
+
+The device narrows each target down to a few detections of its own stream and rates them. The host
+solves the assignment over those pairs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputrack.filters.base import Evidence
+from gputrack.lifecycle.settings import Lifecycle
+from gputrack.ops.boxes import centers, intersection, iou, mean_side, sizes
+from gputrack.ops.dispatch import op
+from gputrack.parts import State
+
+CANDIDATES = 4
+SAME = 0.7
+"""Two boxes with this intersection over union show one thing."""
+
+# A detector's error in a box's centre, in box sizes, and in the logarithm of its size.
+_JITTER, _SIZE_JITTER = 0.15, 0.2
+# How fast an unseen target strays from its course, in mean sides a second.
+_STRAY = 0.6
+# A squared Mahalanobis distance: 99% of a Gaussian in four dimensions lies within it.
+_GATE = 13.3
+# Without overlap, a match must look this much like the target, as a share of its usual matches.
+_ALIKE = 0.7
+# Affinities are rounded to this many steps, on which the solver's sums are exact.
+_STEPS = 1 << 20
+import os
+
+K = lambda n, d: float(os.environ.get("K_" + n, d))
+
+
+class Pairs(NamedTuple):
+    """Each target's candidates, [T, CANDIDATES] each."""
+
+    index: Tensor  # int64: a row of the detections
+    affinity: Tensor  # positive where the two may match
+    similarity: Tensor  # in 0..1, by the cues
+
+
+def spans(found: np.ndarray, streams: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the rows [N, 2] (first, end) that `streams` [N] have in sorted `found` [D], and the
+    length of the longest such run."""
+    ends = np.stack([np.searchsorted(found, streams, side) for side in ("left", "right")], 1)
+    return ends, int(np.diff(ends).max(initial=0))
+
+
+def course(columns: State) -> Tensor:
+    """Return boxes [T, 4]: each target's last match, carried on at its pace until now."""
+    return columns["anchors"] + (columns["paces"] * columns["waited"][:, None]).repeat(1, 2)
+
+
+def _own_stream(span: Tensor, labels: Tensor, found: Tensor, width: int) -> tuple[Tensor, ...]:
+    """Return the index [N, W], values [N, W, 6] and eligibility [N, W] of each row's detections."""
+    index = span[:, :1] + torch.arange(width, device=span.device)
+    real = index < span[:, 1:]
+    index = index.clamp(max=len(found) - 1)
+    values = found[index]
+    theirs, ours = values[..., 5], labels[:, None]
+    agree = (theirs == ours) | (theirs == -1) | (ours == -1)
+    return index, values, real & agree & (values[..., 4] >= 0)
+
+
+def _cost(*_: Tensor, found: Tensor, width: int) -> int:
+    return 160 * width
+
+
+def screen(found: Tensor, frame: Tensor, rules: Lifecycle) -> Tensor:
+    """Return detections [D, 6] in which those of no use, in frames of size [D, 2], score -1."""
+    boxes, whole = found[:, :4], torch.nn.functional.pad(frame, (2, 0))
+    useful = (intersection(boxes, whole) > 0) & (found[:, 4] >= rules.weak)
+    useful &= (boxes.abs() <= 8 * frame.amax(1, keepdim=True)).all(1)
+    harmless = torch.cat([whole, torch.full_like(frame, -1.0)], 1)
+    return torch.where(useful[:, None], found, harmless)
+
+
+@op(_cost)
+def repeated(own: Tensor, rows: Tensor, span: Tensor, *, found: Tensor, width: int) -> Tensor:
+    """Return bool [D]: whether a better detection shows the same thing as each of `own` [D, 6]."""
+    index, values, eligible = _own_stream(span, own[:, 5], found, width)
+    theirs, ours = values[..., 4], own[:, 4:5]
+    better = (theirs > ours) | ((theirs == ours) & (index < rows[:, None]))
+    return (eligible & better & (iou(own[:, None, :4], values[..., :4]) > SAME)).any(1)
+
+
+@op(_cost)
+def _nearest(
+    guesses: Tensor, variances: Tensor, labels: Tensor, span: Tensor, *, found: Tensor, width: int
+) -> tuple[Tensor, Tensor]:
+    """Return the index and squared distance [T, K] of the detections nearest to guesses [T, 2, 4].
+
+    `variances` [T, 2, 4] are those of each guess's centre and log size.
+    """
+    index, values, eligible = _own_stream(span, labels, found, width)
+    offsets = _pose(values[..., :4])[:, None] - _pose(guesses)[:, :, None]
+    distance = (offsets.square() / variances[:, :, None]).sum(3).amin(1)
+    distance, order = distance.masked_fill(~eligible, torch.inf).topk(CANDIDATES, largest=False)
+    return index.gather(1, order), distance
+
+
+def _pose(boxes: Tensor) -> Tensor:
+    return torch.cat([centers(boxes), sizes(boxes).log()], -1)
+
+
+def rate(
+    rules: Lifecycle, columns: State, evidence: Evidence, found: Tensor, span: Tensor, width: int
+) -> Pairs:
+    """Rate the detections [D, 6] near each target, whose `columns` hold this step's estimate.
+
+    A target has two guesses: where the pixels put it, and where its course from the last match
+    does. The second survives an occluder that has drawn the first away.
+    """
+    boxes, waited = columns["boxes"], columns["waited"][:, None]
+    guesses = torch.stack([boxes, course(columns)], 1)
+    side = mean_side(boxes)[:, None]
+    # A lost filter's covariance spans the frame, and says nothing.
+    own = columns["covariances"].diagonal(0, 1, 2).minimum(side.square())
+    stray = (K("stray", _STRAY) * side * waited).square().expand(-1, 2)
+    place = torch.stack([own, stray], 1) + (_JITTER * sizes(guesses)).square()
+    size = (_SIZE_JITTER**2 * (1 + waited))[:, None].expand_as(place)
+    index, distance = _nearest(
+        guesses,
+        torch.cat([place, size], 2),
+        columns["labels"],
+        span,
+        found=found,
+        width=max(width, CANDIDATES),
+    )
+    offered = distance.isfinite()
+    candidates = torch.where(offered[..., None], found[index, :4], boxes[:, None])
+    overlaps = iou(guesses[:, :, None], candidates[:, None])
+    overlapping, near = overlaps.amax(1) >= rules.overlap, distance < K("gate", _GATE)
+    possible = offered & (overlapping | near)
+
+    evidence.observe(candidates, possible)
+    similarity = evidence.similarity(evidence.score(candidates)).nan_to_num(0.0)
+    likeness = (similarity / columns["likeness"][:, None].clamp(min=1e-3)).clamp(max=K("lmax", 1.2))
+    w = K("wc", 0.5)
+    affinity = (
+        overlaps[:, 0] * (1 - w)
+        + overlaps[:, 1] * w
+        + K("wd", 0.5) * (-distance / 8).exp()
+        + K("wl", 1) * likeness
+    )
+    affinity = affinity - K("wm", 0.1) * (columns["misses"] > 0)[:, None]
+    allowed = possible & (overlapping | (likeness >= K("alike", _ALIKE)))
+    return Pairs(index, affinity.clamp(min=1e-3).where(allowed, 0.0), similarity)
+
+
+def assign(index: np.ndarray, affinity: np.ndarray) -> np.ndarray:
+    """Return int64 [T]: the column of each target's match among its candidates [T, K], or -1.
+
+    No detection is used twice, and the sum of the affinities is the greatest there is.
+    """
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+
+    allowed, chosen = affinity > 0, np.full(len(index), -1)
+    rows, columns = np.nonzero(allowed)
+    wanted = index[rows, columns]
+    # Most pairs have no rival, and the solver's time grows with the square of what it is given.
+    alone = (np.bincount(wanted)[wanted] == 1) & (allowed.sum(1)[rows] == 1)
+    chosen[rows[alone]] = columns[alone]
+    rows, columns, wanted = rows[~alone], columns[~alone], wanted[~alone]
+    if not len(rows):
+        return chosen
+    (targets, left), (_, right) = (np.unique(v, return_inverse=True) for v in (rows, wanted))
+    # Each target also gets a column of its own, which stands for no match.
+    own = np.arange(len(targets))
+    gains = np.concatenate([np.ceil(affinity[rows, columns] * _STEPS), np.zeros(len(own))])
+    places = np.concatenate([left, own]), np.concatenate([right, right.max() + 1 + own])
+    _, partner = min_weight_full_bipartite_matching(csr_matrix((16 * _STEPS - gains, places)))
+    won = partner[left] == right
+    chosen[rows[won]] = columns[won]
+    return chosen

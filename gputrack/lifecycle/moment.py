@@ -1,0 +1,37 @@
+"""One instant of the streams."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gputrack.ops.frames import Frames, Picture
+from gputrack.ops.tensors import constant, upload
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The streams that have a new frame, in order: their pictures, and the seconds since their last."""
+
+    streams: tuple[int, ...]
+    pictures: tuple[Picture, ...]
+    dt: tuple[float, ...] = ()
+
+    def frames(self, streams: Tensor) -> Frames:
+        """Return the frames of targets in `streams` [T]."""
+        if self.streams[-1] != len(self.streams) - 1:
+            known = constant(self.streams, streams.device, torch.int64)
+            streams = torch.searchsorted(known, streams)
+        return Frames(self.pictures, streams)
+
+    def elapsed(self, frames: Frames) -> Tensor:
+        """Return float32 [T]: each target's time step."""
+        if len(set(self.dt)) == 1:
+            return torch.full_like(frames.slots, self.dt[0], dtype=torch.float32)
+        return upload(torch.tensor(self.dt, dtype=torch.float32), frames.device)[frames.slots]
+
+    def sizes(self, streams: np.ndarray) -> np.ndarray:
+        """Return [N, 2] on the host: the width and height of the pictures of `streams` [N]."""
+        sizes = np.array([(p.pixels.shape[2], p.pixels.shape[1]) for p in self.pictures])
+        return sizes[np.searchsorted(self.streams, streams)]
