@@ -2,5 +2,7 @@
 
 from gputrack.cues.base import Cue
 from gputrack.cues.color import ColorHistogram
+from gputrack.cues.contour import BorderGradient, Contour
+from gputrack.cues.mixture import SpatialMixture
 
-__all__ = ["ColorHistogram", "Cue"]
+__all__ = ["BorderGradient", "ColorHistogram", "Contour", "Cue", "SpatialMixture"]

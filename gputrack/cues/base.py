@@ -1,6 +1,7 @@
 """What a cue is."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -17,6 +18,9 @@ class Cue(Part):
 
     `sharpness` is the log-likelihood between a perfect match and none: the cue's weight.
     """
+
+    identifies: ClassVar[bool] = True
+    """False for a cue, such as edges or motion, that places a box but cannot tell whose it is."""
 
     sharpness: float = number(20.0, 1e-6)
 

@@ -1,7 +1,7 @@
-"""The kernel-weighted colour histogram of Nummiaro, Koller-Meier and Van Gool (2002)."""
+"""The kernel-weighted colour histogram of Nummiaro et al. (2002) and Comaniciu et al. (2003)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -11,7 +11,8 @@ from gputrack import limits
 from gputrack.cues.base import Cue
 from gputrack.errors import InputError, check_count
 from gputrack.ops.frames import Frames
-from gputrack.ops.histogram import SPACES, Sampling, bhattacharyya, histograms
+from gputrack.ops.histogram import SPACES, Sampling, bhattacharyya, histograms, mean_lookup
+from gputrack.ops.mean_shift import mean_shift
 from gputrack.ops.tensors import blend
 from gputrack.parts import State, choice, count, number
 
@@ -26,7 +27,11 @@ class ColorHistogram(Cue):
 
     `sharpness` is 1 / (2 sigma^2) of (10) and `rate` is alpha of (12). `bins` counts per channel,
     and defaults to 8x8x8 in RGB, 8x8x4 in HSV and 128x128 in rg. A grid of `side` x `side` points
-    samples each box.
+    samples each box. Mean shift stops after a step under `tolerance` pixels, or `iterations` steps.
+
+    `background` plays down the colours that surround the target, by Comaniciu's weights (17).
+    "both" is his form, on model and candidate (18, 20): it changes scores, but cancels out of mean
+    shift. "model" weights only the model that mean shift climbs on, and leaves scores alone.
     """
 
     sharpness: float = number(50.0, 1e-6)
@@ -36,6 +41,9 @@ class ColorHistogram(Cue):
     region: str = choice("ellipse", "box")
     side: int = count(12, 2, 256)
     rate: float = number(0.01, 0, 1)
+    background: str = choice("none", "model", "both")
+    iterations: int = count(20, 1, 1000)
+    tolerance: float = number(0.5)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,17 +64,50 @@ class ColorHistogram(Cue):
 
     def _histogram(self, frames: Frames, boxes: Tensor) -> Tensor:
         """Boxes [T, 4] -> [T, bins] (3, 4), from a finer grid, since a model is made only once."""
-        s = self._sampling
-        fine = Sampling(s.space, s.bins, s.kernel, s.region, 2 * s.side)
+        fine = replace(self._sampling, side=2 * self.side)
         return histograms(frames, boxes[:, None], sampling=fine)[:, 0]
 
+    def _salience(self, frames: Frames, boxes: Tensor) -> Tensor:
+        """Boxes [T, 4] -> [T, bins]: Comaniciu's weights (17), from the ring around each box."""
+        ring = replace(self._sampling, kernel="flat", region="ring", side=2 * self.side)
+        around = histograms(frames, boxes[:, None], sampling=ring)[:, 0]
+        least = around.where(around > 0, 1.0).amin(1, keepdim=True)
+        return least / around.maximum(least)
+
     def start(self, frames: Frames, boxes: Tensor) -> State:
-        return {"histogram": self._histogram(frames, boxes)}
+        model = {"histogram": self._histogram(frames, boxes)}
+        if self.background != "none":
+            model["salience"] = self._salience(frames, boxes)
+        return model
 
     def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
         """Boxes [T, N, 4] -> [T, N]: the logarithm of (10), which is -d^2 / (2 sigma^2) (7)."""
-        rho = bhattacharyya(frames, boxes, model["histogram"], sampling=self._sampling)
+        if self.background == "both":
+            rho = self._weighted_coefficient(model, frames, boxes)
+        else:
+            rho = bhattacharyya(frames, boxes, model["histogram"], sampling=self._sampling)
         return (rho - 1) * self.sharpness
+
+    def _weighted_coefficient(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        """Comaniciu (18-21), as sum(sqrt(p q) v) / sqrt(sum(p v) sum(q v)), with plain p and q."""
+        salience, weighted = model["salience"], model["histogram"] * model["salience"]
+        overlap = bhattacharyya(frames, boxes, weighted * salience, sampling=self._sampling)
+        candidate = mean_lookup(frames, boxes, salience, sampling=self._sampling)
+        return overlap * (candidate * weighted.sum(1, keepdim=True)).clamp(min=1e-20).rsqrt()
+
+    def locate(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        """Boxes [T, N, 4] -> [T, N, 4], by mean shift."""
+        wanted = model["histogram"]
+        if self.background == "model":
+            wanted = wanted * model["salience"]
+        return mean_shift(
+            frames,
+            boxes,
+            wanted,
+            sampling=self._sampling,
+            iterations=self.iterations,
+            tolerance=self.tolerance,
+        )[0]
 
     def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
         """The update (12). The filter applies the condition (11), through `amount`."""

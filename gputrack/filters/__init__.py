@@ -1,7 +1,17 @@
 """Filters: each turns cues and a motion model into an estimate."""
 
 from gputrack.filters.appearance import Appearance
+from gputrack.filters.kalman import KalmanMeanShift
+from gputrack.filters.mean_shift import MeanShift
 from gputrack.filters.motion import Motion
 from gputrack.filters.particle import ParticleFilter
+from gputrack.filters.proposal import KalmanParticleFilter
 
-__all__ = ["Appearance", "Motion", "ParticleFilter"]
+__all__ = [
+    "Appearance",
+    "KalmanMeanShift",
+    "KalmanParticleFilter",
+    "MeanShift",
+    "Motion",
+    "ParticleFilter",
+]

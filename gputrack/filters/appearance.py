@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gputrack.filters.base import Evidence, Step
+from gputrack.filters.weighing import identify
 from gputrack.ops.boxes import around, sizes
 from gputrack.ops.histogram import grid
 from gputrack.ops.tensors import constant
@@ -36,7 +37,7 @@ class Appearance(Part):
     def start(self, evidence: Evidence, boxes: Tensor) -> State:
         """Measure the background (13, 14) on a grid of boxes as large as `boxes` [T, 4]."""
         places = (grid("box", 12, boxes.device).T + 1) / 2 * evidence.frames.sizes[:, None]
-        similarity = evidence.similarity(evidence.score(around(places, sizes(boxes)[:, None])))
+        similarity = identify(evidence, around(places, sizes(boxes)[:, None]))
         whole = constant((0.0, 0.0, 1.0, 1.0), boxes.device)
         return {
             "background": _moments(similarity),

@@ -38,17 +38,29 @@ class Motion(Part):
 
     def move(self, particles: Tensor, step: Step) -> Tensor:
         """Particles [T, 7, N] -> [T, 7, N] one step later (9), with centres kept in the frame."""
+        expected, spread, noise, rates = self.predict(particles, step)
+        return torch.cat(
+            [confine(torch.addcmul(expected, spread, noise), step.frames.sizes), rates], 1
+        )
+
+    def predict(self, particles: Tensor, step: Step) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Draw the new rates of particles [T, 7, N], and say what follows for their poses.
+
+        Returns the pose's mean, its deviation and standard normal noise for it, [T, 4, N] each,
+        and the rates [T, 3, N].
+        """
         device, number = particles.device, particles.shape[2]
         dt = step.dt[:, None, None]
         relative, absolute = self._spreads(number, device)
-        spread = torch.addcmul(absolute, relative, step.side[:, None, None])
         # Noise stops growing after a second: across a longer gap it would only scatter the cloud.
-        noise = step.noise.normal(0, 7, number) * dt.clamp(max=1).sqrt()
-        particles = torch.addcmul(particles, spread, noise)
-        rates = particles[:, 4:] * (dt * (-1 / max(self.persistence, 1e-9))).exp()
+        spread = (
+            torch.addcmul(absolute, relative, step.side[:, None, None]) * dt.clamp(max=1).sqrt()
+        )
+        noise = step.noise.normal(0, 7, number)
+        rates = torch.addcmul(particles[:, 4:], spread[:, 4:], noise[:, 4:])
+        rates = rates * (dt * (-1 / max(self.persistence, 1e-9))).exp()
         drift = rates.index_select(1, constant((0, 1, 2, 2), device, torch.int64))
-        pose = torch.addcmul(particles[:, :4], drift, dt)
-        return torch.cat([confine(pose, step.frames.sizes), rates], 1)
+        return torch.addcmul(particles[:, :4], drift, dt), spread[:, :4], noise[:, :4], rates
 
     def _spreads(self, number: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """Return the deviations that grow with the target [7, N] and those that do not [7, 1]."""

@@ -10,6 +10,7 @@ from gputrack.filters.appearance import Appearance, place
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.motion import Motion, to_boxes, to_pose
 from gputrack.filters.resampling import RESAMPLERS, resample
+from gputrack.filters.weighing import identify, weigh
 from gputrack.ops.noise import Noise
 from gputrack.parts import State, choice, count, number
 
@@ -50,15 +51,15 @@ class ParticleFilter(Filter):
         state = self._propagate(state, evidence, step)
         particles = state["particles"]
         boxes = torch.cat([to_boxes(particles), self.appearance.probe_boxes(step)], 1)
-        scores = evidence.score(boxes)
+        scores, similarity = weigh(evidence, boxes, step.lost)
         log_weights = (state["log_weights"] + scores[:, : self.particles]).log_softmax(1)
         best, covariances = self._estimate(particles, log_weights)
 
         box = to_boxes(best)
-        similarity = evidence.similarity(torch.cat([scores, evidence.score(box)], 1))
-        cloud, probes, own = similarity.split([self.particles, self.appearance.probes, 1], 1)
-        judged, seen, standing = self.appearance.judge(state, cloud, probes, own[:, 0], step.lost)
-        learn = seen & (own[:, 0] > self.learn_above)
+        own = identify(evidence, box)[:, 0]
+        cloud, probes = similarity.split([self.particles, self.appearance.probes], 1)
+        judged, seen, standing = self.appearance.judge(state, cloud, probes, own, step.lost)
+        learn = seen & (own > self.learn_above)
         estimate = Estimate(box[:, 0], best[:, 4:6, 0], covariances, standing, seen, learn)
         return state | judged | {"log_weights": log_weights}, estimate
 

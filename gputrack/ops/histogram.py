@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,11 +92,12 @@ def sample(frames: Frames, boxes: Tensor, sampling: Sampling) -> tuple[Tensor, T
     return color_bins(rgb, sampling.space, sampling.bins), weight, inside
 
 
-def _cost(frames: Frames, boxes: Tensor, *_: Tensor, sampling: Sampling) -> int:
+def sampling_cost(frames: Frames, boxes: Tensor, *_: Tensor, sampling: Sampling, **__: Any) -> int:
+    """Return the bytes that one target's samples and histograms take."""
     return boxes.shape[1] * (96 * sampling.side**2 + 8 * sampling.size)
 
 
-@op(_cost)
+@op(sampling_cost)
 def histograms(frames: Frames, boxes: Tensor, *, sampling: Sampling) -> Tensor:
     """Boxes [T, N, 4] -> [T, N, bins], each summing to 1: Nummiaro (3, 4), Comaniciu (2-5).
 
@@ -106,8 +108,16 @@ def histograms(frames: Frames, boxes: Tensor, *, sampling: Sampling) -> Tensor:
     return weight.new_zeros(*boxes.shape[:2], sampling.size).scatter_add_(2, bins, weight)
 
 
-@op(_cost)
+@op(sampling_cost)
 def bhattacharyya(frames: Frames, boxes: Tensor, model: Tensor, *, sampling: Sampling) -> Tensor:
     """Boxes [T, N, 4] and models [T, bins] -> coefficients [T, N]: Nummiaro (6), Comaniciu (7)."""
     candidates = histograms(frames, boxes, sampling=sampling)
     return torch.bmm(candidates.sqrt_(), model.sqrt()[:, :, None])[..., 0]
+
+
+@op(sampling_cost)
+def mean_lookup(frames: Frames, boxes: Tensor, table: Tensor, *, sampling: Sampling) -> Tensor:
+    """Boxes [T, N, 4] and a value for each bin [T, bins] -> each box's weighted mean [T, N]."""
+    bins, weight, _ = sample(frames, boxes, sampling)
+    values = table.gather(1, bins.flatten(1)).view_as(bins)
+    return (values * weight).sum(2) / weight.sum(2).clamp(min=1e-12)

@@ -1,0 +1,93 @@
+"""Two cues that look at the outline of the ellipse in a box, and need no model of the target."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from gputrack.cues.base import Cue
+from gputrack.ops.boxes import mean_side
+from gputrack.ops.climb import climb
+from gputrack.ops.contour import border_contrast, edge_support
+from gputrack.ops.frames import Frames
+from gputrack.parts import State, count, number
+
+# A step of 1 in every channel, as the operations count it.
+_WHITE = 3 * 255
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Outline(Cue):
+    identifies: ClassVar[bool] = False
+
+    lines: int = count(16, 3, 256)
+    spacing: float = number(0.03, 0, 1)
+
+    def start(self, frames: Frames, boxes: Tensor) -> State:
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class BorderGradient(_Outline):
+    """The gradient across the ellipse's border, from Comaniciu's face tracker (section 6.3).
+
+    It is the largest step in colour on each of `lines` normals, among `length` steps of `spacing`
+    mean sides each. A step counts in full from `contrast`, where black to white is 1.
+    """
+
+    length: int = count(3, 1, 255)
+    contrast: float = number(0.2, 1e-3, 1)
+
+    def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        strength = border_contrast(
+            frames,
+            boxes,
+            lines=self.lines,
+            length=self.length,
+            spacing=self.spacing,
+            full=self.contrast * _WHITE,
+        )
+        return (strength - 1) * self.sharpness
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contour(_Outline):
+    """The contour likelihood of Pham, Wu and Ong: edge points near the ellipse, amid clutter.
+
+    Each of `lines` normals has `length` places, `spacing` mean sides apart. An edge point is a peak
+    in the colour's step of at least `contrast`, where black to white is 1. In (7), `deviation` is
+    sigma in places, `missed` is q01 and `clutter` is lambda. The greedy fit takes up to `climbs`
+    steps.
+    """
+
+    sharpness: float = number(8.0, 1e-6)
+    length: int = count(9, 1, 255)
+    contrast: float = number(0.06, 1e-3, 1)
+    deviation: float = number(2.0, 1e-3)
+    missed: float = number(0.3, 1e-3, 0.999)
+    clutter: float = number(0.3, 1e-3, 1e3)
+    climbs: int = count(4, 1, 100)
+
+    def _support(self, frames: Frames, boxes: Tensor) -> Tensor:
+        """Boxes [T, N, 4] -> [T, N, lines] in 0..1: many edges on a line are no better than one."""
+        return edge_support(
+            frames,
+            boxes,
+            lines=self.lines,
+            length=self.length,
+            spacing=self.spacing,
+            threshold=self.contrast * _WHITE,
+            deviation=self.deviation,
+        ).clamp(max=1)
+
+    def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        """Boxes [T, N, 4] -> [T, N]: the logarithm of (7, 8) against clutter alone, rescaled."""
+        odds = (1 - self.missed) / (self.missed * self.clutter)
+        likelihood = (self._support(frames, boxes) * odds).log1p().mean(2)
+        return (likelihood / math.log1p(odds) - 1) * self.sharpness
+
+    def locate(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        """Boxes [T, N, 4] -> [T, N, 4]: greedily, to the most edge points nearby (algorithm 3)."""
+        stride = (mean_side(boxes) * self.spacing).clamp(min=1) * self.deviation
+        return climb(lambda near: self._support(frames, near).sum(2), boxes, stride, self.climbs)

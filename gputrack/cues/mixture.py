@@ -1,0 +1,96 @@
+"""SMOG: the spatial-colour mixture of Gaussians of Wang, Suter and Schindler (2006)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gputrack.cues.base import Cue
+from gputrack.ops.boxes import around, centers, mean_side, sizes
+from gputrack.ops.clustering import fit_mixture, floored
+from gputrack.ops.frames import Frames
+from gputrack.ops.mixture import LEAST_SPREAD, joint_features, mixture_similarity, mode_moments
+from gputrack.ops.tensors import constant
+from gputrack.parts import State, choice, count, number
+
+_ROUNDS = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpatialMixture(Cue):
+    """Compares where in a box each of the target's `modes` colours lies, and how much there is.
+
+    `sharpness` is 1 / (2 sigma_b^2) of (9). `rate` is the forgetting (section 2.5) of the colours,
+    and `layout_rate` that of their weights and places. No mode's deviation in r, g or I is under
+    `color_floor`, or three times that for I. `shares` counts a mode's weight among "all" pixels of
+    the box, or only among the "labelled" ones, as (7) does.
+
+    The integral image has `cells` x `cells` cells, and reaches `reach` mean sides past the box. A
+    box beyond it is summed directly over `side` x `side` points; with `cells=0`, all are.
+    """
+
+    sharpness: float = number(20.0, 1e-6)
+    modes: int = count(6, 1, 32)
+    rate: float = number(0.05, 0, 1)
+    layout_rate: float = number(0.005, 0, 1)
+    color_floor: float = number(0.012, 1e-4, 1)
+    shares: str = choice("all", "labelled")
+    cells: int = count(64, 0, 256)
+    reach: float = number(0.7, 0, 100)
+    side: int = count(12, 2, 128)
+
+    @property
+    def _floor(self) -> tuple[float, ...]:
+        color = self.color_floor**2
+        return LEAST_SPREAD, LEAST_SPREAD, color, color, 9 * color
+
+    def start(self, frames: Frames, boxes: Tensor) -> State:
+        points, inside = joint_features(frames, boxes, 2 * self.side)
+        fitted = fit_mixture(points, inside, modes=self.modes, rounds=_ROUNDS, floor=self._floor)
+        # The layout is measured as a candidate's will be, so that the target matches itself.
+        seen = mode_moments(frames, boxes, fitted, side=2 * self.side)
+        mixture = seen.lerp(fitted, _per_column(0.0, 1.0, boxes.device))
+        return {"mixture": floored(mixture, self._floor)}
+
+    def observe(self, model: State, frames: Frames, windows: Tensor, active: Tensor) -> State:
+        box = windows[:, 0]
+        size = sizes(box).add(mean_side(box)[:, None], alpha=2 * self.reach)
+        return model | {"_window": around(centers(box), size)}
+
+    def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        """Boxes [T, N, 4] -> [T, N]: the logarithm of (9)."""
+        # The integral image pays only when the boxes have more points than it has cells.
+        pays = boxes.shape[1] * self.side**2 > self.cells**2
+        similarity = mixture_similarity(
+            frames,
+            boxes,
+            model["_window"],
+            model["mixture"],
+            side=self.side,
+            cells=self.cells if pays else 0,
+            labelled=self.shares == "labelled",
+        )
+        return (similarity - 1) * self.sharpness
+
+    def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
+        """Exponential forgetting. The filter holds it back under occlusion, through `amount`."""
+        if self.rate == self.layout_rate == 0:
+            return model
+        mixture = model["mixture"]
+        seen = mode_moments(frames, boxes, mixture, side=2 * self.side)
+        # A mode learns as far as it is in view: an empty one has no place and no colour.
+        in_view = (seen[..., :1] / mixture[..., :1].clamp(min=1e-3)).clamp(max=1)
+        any_seen = seen[..., :1].sum(1, keepdim=True).sign().expand_as(in_view)
+        trust = torch.cat([any_seen, in_view.expand(-1, -1, 10)], 2) * amount[:, None, None]
+        rates = (_per_column(self.layout_rate, self.rate, boxes.device) * trust).clamp(max=1)
+        # The gate (6) cuts off each mode's tails; unmended, its variance would dwindle.
+        seen = seen * constant((1.0,) * 8 + (_TAILS,) * 3, boxes.device)
+        return model | {"mixture": floored(mixture.lerp(seen, rates), self._floor)}
+
+
+_TAILS = 1.25
+
+
+def _per_column(layout: float, color: float, device: torch.device) -> Tensor:
+    """Return [11]: one value for each of a mode's columns."""
+    return constant((layout, *((layout,) * 2 + (color,) * 3) * 2), device)

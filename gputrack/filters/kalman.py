@@ -1,0 +1,92 @@
+"""Comaniciu's section 6.2: mean shift from a Kalman filter's prediction."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gputrack.filters.base import Evidence, Step
+from gputrack.filters.mean_shift import MeanShift
+from gputrack.ops.boxes import around, centers, mean_side, sizes
+from gputrack.parts import State, number
+
+
+@dataclass(frozen=True, kw_only=True)
+class KalmanMeanShift(MeanShift):
+    """Two independent constant-velocity filters, for x and y, which mean shift feeds.
+
+    White noise accelerates the target: `acceleration` is the deviation of velocity that builds up
+    in one second, in target sides a second. The measurement's deviation is `uncertainty` times that
+    of the Gaussian fitted to the similarity surface; 1 is the paper's. A target that is out of view
+    coasts, and its velocity fades with the time constant `coast`, in seconds.
+    """
+
+    acceleration: float = number(6.0, 1e-6)
+    uncertainty: float = number(0.15, 1e-6)
+    coast: float = number(1.0, 1e-6)
+
+    def start(self, evidence: Evidence, boxes: Tensor) -> State:
+        return super().start(evidence, boxes) | {"spread": _first_spread(boxes)}
+
+    def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
+        spread = torch.where(rows[:, None, None], _first_spread(boxes), state["spread"])
+        return super().correct(state, boxes, velocities, rows) | {"spread": spread}
+
+    def _predict(self, state: State, step: Step) -> State:
+        # Across a gap of over a second, a velocity says nothing more.
+        dt = step.dt.clamp(max=1)[:, None]
+        fading = (dt * (step.hidden > 0)[:, None] / -self.coast).exp()
+        velocities = state["velocities"] * fading
+        noise = (self.acceleration * step.side[:, None]).square()
+        return state | {
+            "boxes": state["boxes"] + (velocities * dt).repeat(1, 2),
+            "velocities": velocities,
+            "spread": predict_spread(state["spread"], dt, noise),
+        }
+
+    def _update(
+        self, state: State, found: Tensor, variances: Tensor, seen: Tensor, step: Step
+    ) -> tuple[State, Tensor]:
+        expected = centers(state["boxes"])
+        gains, spread = update_spread(state["spread"], variances * self.uncertainty**2)
+        change = gains * ((centers(found) - expected) * seen[:, None])[:, None]
+        # Coasting would let the spread grow until float32 could no longer bring it back.
+        overgrown = (state["spread"][:, :1] > step.frames.sizes[:, None].square()).any(2, True)
+        coasting = state["spread"] * torch.where(overgrown, 0.5, 1.0)
+        spread = torch.where(seen[:, None, None], spread, coasting)
+        return state | {
+            "boxes": around(expected + change[:, 0], sizes(found)),
+            "velocities": state["velocities"] + change[:, 1],
+            "spread": spread,
+        }, spread[:, 0]
+
+
+def predict_spread(spread: Tensor, dt: Tensor, noise: Tensor) -> Tensor:
+    """F P F' + Q, for time steps [T, 1] and the acceleration's spectral densities [T, 1].
+
+    `spread` [T, 3, 2] is P for each axis: the position's variance, the covariance, and the
+    velocity's variance.
+    """
+    position, both, velocity = spread.unbind(1)
+    gained = noise * dt
+    return torch.stack(
+        [
+            position + dt * (2 * both + dt * (velocity + gained / 3)),
+            both + dt * (velocity + gained / 2),
+            velocity + gained,
+        ],
+        1,
+    )
+
+
+def update_spread(spread: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Measure the position with `variances` [T, 2]; return the gains [T, 2, 2] and the new P."""
+    gains = spread[:, :2] / (spread[:, 0] + variances)[:, None]
+    velocity = (spread[:, 2] - gains[:, 1] * spread[:, 1]).clamp(min=0)
+    return gains, torch.cat([gains * variances[:, None], velocity[:, None]], 1)
+
+
+def _first_spread(boxes: Tensor) -> Tensor:
+    """Boxes [T, 4] -> [T, 3, 2]: sure of the place, unsure of the velocity."""
+    side = mean_side(boxes)[:, None].expand(-1, 2)
+    return torch.stack([0.05 * side, torch.zeros_like(side), 3 * side], 1).square()

@@ -1,0 +1,115 @@
+"""Comaniciu's kernel tracker: one hypothesis a target, climbed to at three sizes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gputrack.filters.base import Estimate, Evidence, Filter, Step
+from gputrack.filters.motion import confine, to_boxes, to_pose
+from gputrack.filters.weighing import identify, measure
+from gputrack.ops.boxes import around, centers, sizes
+from gputrack.ops.climb import pick
+from gputrack.ops.tensors import constant
+from gputrack.parts import State, choice, number
+
+_CROSS = ((0.0, 0.0), (-0.5, 0.0), (0.0, -0.5), (0.5, 0.0), (0.0, 0.5))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeanShift(Filter):
+    """Climbs from the last box, at its size and at `scale_step` less and more (section 4.3).
+
+    The best of the three gives the place, and the size moves towards it by `scale_rate`, the gamma
+    of (14). "Best" is by the cues' "likelihood", or by the sum of their scores, each "normalized"
+    to 0..1 over the candidates (section 6.3). Another size must win by `scale_margin` of the full
+    range of scores; 0 is the paper's rule. A target is out of view while its similarity is under
+    `seen_above` times its usual one, and the cues learn while it is over `learn_above` times that.
+    """
+
+    scale_step: float = number(0.1, 0, 0.9)
+    scale_rate: float = number(0.1, 0, 1)
+    scale_margin: float = number(0.01, 0, 1)
+    scale_by: str = choice("likelihood", "normalized")
+    seen_above: float = number(0.5, 0, 1)
+    learn_above: float = number(0.85, 0, 1)
+
+    def start(self, evidence: Evidence, boxes: Tensor) -> State:
+        evidence.observe(boxes[:, None])
+        usual = identify(evidence, boxes[:, None])[:, 0]
+        return {"boxes": boxes, "velocities": torch.zeros_like(boxes[:, :2]), "usual": 0.9 * usual}
+
+    def step(self, state: State, evidence: Evidence, step: Step) -> tuple[State, Estimate]:
+        state = self._predict(state, step)
+        expected = state["boxes"]
+        evidence.observe(expected[:, None])
+        best = self._localize(evidence, expected)
+        size = sizes(expected).lerp(sizes(best), self.scale_rate)  # (14)
+        cross = centers(best)[:, None] + constant(_CROSS, best.device) * size[:, None]
+        surface = identify(evidence, around(cross, size[:, None]))
+
+        own, usual = surface[:, 0], state["usual"]
+        seen, learn = own > self.seen_above * usual, own > self.learn_above * usual
+        found = around(cross[:, 0], torch.where(seen[:, None], size, sizes(expected)))
+        state, variances = self._update(state, found, peak_variances(surface, size / 2), seen, step)
+        state = state | {
+            "boxes": _within(state["boxes"], step.frames.sizes),
+            "usual": usual.lerp(own, seen * 0.02),
+        }
+        scores = (own / usual.clamp(min=1e-3)).clamp(max=1)
+        covariances = torch.diag_embed(variances)
+        return state, Estimate(
+            state["boxes"], state["velocities"], covariances, scores, seen, seen & learn
+        )
+
+    def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
+        return state | {
+            "boxes": torch.where(rows[:, None], boxes, state["boxes"]),
+            "velocities": torch.where(rows[:, None], velocities, state["velocities"]),
+        }
+
+    def _predict(self, state: State, step: Step) -> State:
+        """Move the state's boxes to where the search starts. There is no motion model here."""
+        return state
+
+    def _update(
+        self, state: State, found: Tensor, variances: Tensor, seen: Tensor, step: Step
+    ) -> tuple[State, Tensor]:
+        """Take in boxes [T, 4] with variances [T, 2]; return the state and its own variances."""
+        dt = step.dt[:, None]
+        moved = centers(found) - centers(state["boxes"])
+        # Only reported: the mean over about a tenth of a second.
+        velocities = (state["velocities"] * 0.1 + moved) / (dt + 0.1)
+        return state | {"boxes": found, "velocities": velocities}, variances
+
+    def _localize(self, evidence: Evidence, boxes: Tensor) -> Tensor:
+        """Boxes [T, 4] -> the best box [T, 4] that the cues climb to from three bandwidths."""
+        factors = constant(((1.0,), (1 - self.scale_step,), (1 + self.scale_step,)), boxes.device)
+        found = measure(evidence, around(centers(boxes)[:, None], sizes(boxes)[:, None] * factors))
+        candidates = torch.cat(found, 1)
+        scores = torch.stack([cue.score(m, evidence.frames, candidates) for cue, m in evidence])
+        if self.scale_by == "normalized":
+            low, high = scores.aminmax(dim=2, keepdim=True)
+            merit = ((scores - low) / (high - low).clamp(min=1e-3)).mean(0)
+        else:
+            merit = scores.sum(0) / sum(cue.sharpness for cue in evidence.cues)
+        # Even at a margin of 0, rounding must not decide between equal scores.
+        bonus = constant((self.scale_margin + 1e-5, 0.0, 0.0) * len(found), boxes.device)
+        return pick(candidates, merit + bonus)
+
+
+def peak_variances(surface: Tensor, reach: Tensor) -> Tensor:
+    """Fit a scaled Gaussian to three points on each axis (section 6.2); return variances [T, 2].
+
+    `surface` [T, 5] holds the similarity at the peak, and `reach` [T, 2] pixels to its left, top,
+    right and bottom. Where there is no peak, the deviation is ten times the reach.
+    """
+    logs = surface.clamp(min=1e-3).log()
+    return reach.square() / (2 * logs[:, :1] - logs[:, 1:3] - logs[:, 3:]).clamp(min=0.01)
+
+
+def _within(boxes: Tensor, frame: Tensor) -> Tensor:
+    """Keep boxes [T, 4] centred in frames [T, 2]. The others are not even rounded."""
+    pose = to_pose(boxes[:, None])
+    kept = confine(pose, frame)
+    return torch.where((kept == pose).all(1), boxes, to_boxes(kept)[:, 0])
