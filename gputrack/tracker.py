@@ -19,15 +19,15 @@ from gputrack.inputs.histograms import to_histograms, to_regions, to_sizes
 from gputrack.inputs.ranges import RangeWatch
 from gputrack.inputs.times import tick
 from gputrack.lifecycle import snapshot
-from gputrack.lifecycle.contracts import check_room
+from gputrack.lifecycle.checks import check_room
 from gputrack.lifecycle.moment import Moment
 from gputrack.lifecycle.step import advance, start
 from gputrack.lifecycle.table import Table
+from gputrack.lifecycle.transfer import send
 from gputrack.lifecycle.waiting import start_waiting
 from gputrack.ops.backends import choose_backend, choose_device, default_budget
 from gputrack.ops.dispatch import using
 from gputrack.ops.frames import Picture
-from gputrack.ops.tensors import upload
 from gputrack.parts import State, from_data, to_data
 from gputrack.recipe import Recipe
 from gputrack.tracks import Status, Tracks, no_tracks
@@ -304,7 +304,7 @@ class Tracker(torch.nn.Module):
         items = split_streams(frame)
         if len(items) != 1:
             raise InputError(
-                f"frame holds {len(items)} streams; give one, as in frame[{stream}], stream={stream}"
+                f"frame holds {len(items)} streams; give one: frame[{stream}], stream={stream}"
             )
         picture = self._picture(items[0], "frame")
         _, height, width = picture.pixels.shape
@@ -315,7 +315,7 @@ class Tracker(torch.nn.Module):
         return to_picture(frame, self.device, bgr=bgr, name=name, watch=watch)
 
     def _up(self, array: np.ndarray) -> Tensor:
-        return upload(torch.from_numpy(array), self.device)
+        return send(array, self.device)
 
     @contextmanager
     def _running(self) -> Iterator[None]:

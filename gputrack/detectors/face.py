@@ -47,6 +47,11 @@ class FaceDetector:
                 max_size=(side, side),
             )
         boxes = [[f["c"], f["r"], f["c"] + f["width"], f["r"] + f["height"]] for f in found]
+        # The cascade often reports one face at two sizes: the larger stays.
+        corners = torch.tensor(boxes, dtype=torch.float32).view(-1, 4)
+        corners = corners[sizes(corners)[:, 0].argsort(descending=True, stable=True)]
+        covered = intersection(corners[:, None], corners) > sizes(corners).prod(1) / 2
+        boxes = corners[~covered.triu(1).any(0)].tolist()
         return small.detections(boxes, [1.0] * len(boxes))
 
 

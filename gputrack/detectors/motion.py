@@ -16,6 +16,8 @@ _RATE = 0.03
 _UNDER_OBJECTS = 0.15
 # When this share of the picture changes at once, it is a cut or a light switch.
 _CUT = 0.6
+# A patch whose outline is this much fainter in the frame than in the background is a vacated place.
+_GHOST = 0.5
 
 
 class MotionDetector:
@@ -60,8 +62,7 @@ class MotionDetector:
             patch, block = patches[near] == number, (slice(None), *near)
             if patch.sum() < self._smallest * moving.size:
                 continue
-            if _outline(pixels[block], patch) < _outline(self._mean[block], patch):
-                # The outline is in the background: something has left this place.
+            if _outline(pixels[block], patch) < _GHOST * _outline(self._mean[block], patch):
                 self._mean[block][:, patch] = pixels[block][:, patch]
                 continue
             objects[near] |= patch

@@ -130,7 +130,7 @@ def _fields(item: Any, name: str) -> tuple[Any, Any, Any]:
     if rows.dim() not in (1, 2) or not 4 <= rows.shape[-1] <= 6:
         raise InputError(f"{name} has shape {tuple(rows.shape)}; {_FORMS}")
     rows = torch.atleast_2d(rows)
-    scores, labels, *_ = (*rows[:, 4:].unbind(1), None, None)
+    scores, labels = (rows[:, i] if i < rows.shape[1] else None for i in (4, 5))
     return rows[:, :4], scores, labels
 
 

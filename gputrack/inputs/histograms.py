@@ -10,7 +10,7 @@ from gputrack.inputs.boxes import check_boxes, to_array, to_xyxy
 
 
 def to_histograms(histogram: Any) -> np.ndarray:
-    """Return float32 [B, bins], each summing to 1. One histogram may come bare, in any shape but 2-D."""
+    """Return float32 [B, bins], each summing to 1. Any shape but 2-D is one histogram."""
     array = to_array(histogram, "histogram")
     array = array if array.ndim == 2 else array.reshape(1, -1)
     total = array.sum(1, keepdims=True)

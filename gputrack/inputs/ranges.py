@@ -15,7 +15,7 @@ _LOWEST, _HIGHEST = -0.25, 1.25
 
 def check_range(pixels: Tensor, name: str) -> None:
     """Refuse float `pixels` that are not in 0..1. On a GPU, this waits for them."""
-    _check(*torch.stack(pixels.aminmax()).tolist(), name)
+    _check(torch.stack(pixels.aminmax()), name)
 
 
 class RangeWatch:
@@ -41,10 +41,11 @@ class RangeWatch:
         """Raise for a wrong frame whose extremes have arrived, once."""
         while self._pending and self._pending[0][0].query():
             _, extremes, name = self._pending.popleft()
-            _check(*extremes.tolist(), f"an earlier {name}, which was tracked as it came,")
+            _check(extremes, f"an earlier {name}, which was tracked as it came,")
 
 
-def _check(low: float, high: float, name: str) -> None:
+def _check(extremes: Tensor, name: str) -> None:
+    low, high = extremes.tolist()
     if low >= _LOWEST and high <= _HIGHEST:
         return
     if not np.isfinite([low, high]).all():

@@ -38,7 +38,7 @@ K = lambda n, d: float(os.environ.get("K_" + n, d))
 class Pairs(NamedTuple):
     """Each target's candidates, [T, CANDIDATES] each."""
 
-    index: Tensor  # int64: a row of the detections
+    rows: Tensor  # int64: a row of the detections
     affinity: Tensor  # positive where the two may match
     similarity: Tensor  # in 0..1, by the cues
 

@@ -12,7 +12,7 @@ from gputrack.ops.tensors import constant, upload
 
 @dataclass(frozen=True)
 class Moment:
-    """The streams that have a new frame, in order: their pictures, and the seconds since their last."""
+    """The streams that have a new frame, in order, with its picture and its time step."""
 
     streams: tuple[int, ...]
     pictures: tuple[Picture, ...]

@@ -12,8 +12,9 @@ from gputrack.lifecycle import association
 from gputrack.lifecycle.association import SAME, K, Pairs
 from gputrack.lifecycle.moment import Moment
 from gputrack.lifecycle.settings import Lifecycle
+from gputrack.lifecycle.transfer import read_back, send
 from gputrack.ops.boxes import centers, iou, mean_side
-from gputrack.ops.tensors import per_target, upload
+from gputrack.ops.tensors import per_target
 from gputrack.parts import State
 
 NOMINAL_FPS = 30.0
@@ -57,7 +58,7 @@ def records(boxes: Tensor, *, detected: bool) -> State:
 def first_births(rules: Lifecycle, moment: Moment, found: Detections) -> Births:
     """Return the births of a run whose streams have no targets."""
     _, fresh = _screened(rules, moment, found)
-    values, wanted = _read_back(found.values, fresh)
+    values, wanted = read_back(found.values, fresh)
     check_detections(values, found.streams, moment.sizes(found.streams))
     return _births(found, wanted)
 
@@ -75,19 +76,19 @@ def reconcile(
     usable, fresh = _screened(rules, moment, found)
     span, width = association.spans(found.streams, streams)
     if width:
-        pairs = association.rate(rules, columns, evidence, usable, _up(span, device), width)
+        pairs = association.rate(rules, columns, evidence, usable, send(span, device), width)
     else:
         nothing = torch.zeros_like(columns["boxes"][:, :1])
         usable, pairs = usable.new_ones(1, 6), Pairs(nothing.long(), nothing, nothing)
     leaving = _is_leaving(columns, evidence.frames.sizes)
-    overlap = iou(columns["boxes"][:, None], usable[pairs.index, :4])
+    overlap = iou(columns["boxes"][:, None], usable[pairs.rows, :4])
     # The step's one wait for the device.
-    values, wanted, index, affinity, scores, overlaps, doomed, doubled, mortal = _read_back(
+    values, wanted, index, affinity, scores, overlaps, doomed, doubled, mortal = read_back(
         found.values,
         fresh,
-        pairs.index,
+        pairs.rows,
         pairs.affinity,
-        usable[pairs.index, 4],
+        usable[pairs.rows, 4],
         overlap,
         _is_doomed(rules, columns) | leaving,
         columns["doubled"],
@@ -99,7 +100,7 @@ def reconcile(
     missed = np.isin(streams, found.ran) & (choice < 0)
     twin = missed & ((affinity > 0) & (overlaps > SAME) & taken[index]).any(1)
     retired = missed & mortal & (doomed | (twin & (doubled >= K("dbl", 100))))
-    verdict = _up(np.stack([choice, missed, twin]), device)
+    verdict = send(np.stack([choice, missed, twin]), device)
     columns = _after_run(rules, columns, usable, pairs, verdict[0], *verdict[1:].bool())
     return Outcome(columns, verdict[0] >= 0, retired, _births(found, wanted & ~taken[:-1]))
 
@@ -111,7 +112,7 @@ def _screened(rules: Lifecycle, moment: Moment, found: Detections) -> tuple[Tens
         return values, values[:, 0].bool()
     span, width = association.spans(found.streams, found.streams)
     rows = np.arange(len(values))[:, None]
-    known = _up(np.hstack([moment.sizes(found.streams), span, rows]), values.device)
+    known = send(np.hstack([moment.sizes(found.streams), span, rows]), values.device)
     usable = association.screen(values, known[:, :2].float(), rules)
     again = association.repeated(usable, known[:, 4], known[:, 2:4], found=usable, width=width)
     return usable, (usable[:, 4] >= rules.confident) & ~again
@@ -160,7 +161,7 @@ def _after_run(
 ) -> State:
     """Return the columns after each target took its candidate `choice` [T], or was `missed`."""
     matched, pick = choice >= 0, choice.clamp(min=0)[:, None]
-    detection = found[pairs.index.gather(1, pick)[:, 0]]
+    detection = found[pairs.rows.gather(1, pick)[:, 0]]
     boxes, waited, known = columns["boxes"], columns["waited"], columns["known"]
     # The tracker's own error grows with every frame since the last match; the detector's does not.
     doubt = torch.full_like(waited, 1 - rules.trust).pow(
@@ -205,24 +206,9 @@ def fresh_spread(boxes: Tensor) -> Tensor:
 
 
 def _births(found: Detections, rows: np.ndarray) -> Births:
-    index = _up(np.flatnonzero(rows), found.values.device)
+    index = send(np.flatnonzero(rows), found.values.device)
     return Births(found.values[index], found.streams[rows])
 
 
-def _up(array: np.ndarray, device: torch.device) -> Tensor:
-    return upload(torch.from_numpy(array), device)
 
 
-def _read_back(*tensors: Tensor) -> list[np.ndarray]:
-    """Bring tensors to the host in one transfer."""
-    flat = torch.cat(
-        [tensor.flatten().contiguous().view(torch.uint8) for tensor in tensors if tensor.numel()]
-        or [torch.zeros(0, dtype=torch.uint8)]
-    )
-    pieces = np.split(flat.cpu().numpy(), np.cumsum([tensor.nbytes for tensor in tensors[:-1]]))
-    return [
-        np.frombuffer(piece.tobytes(), str(tensor.dtype).removeprefix("torch.")).reshape(
-            tensor.shape
-        )
-        for piece, tensor in zip(pieces, tensors, strict=True)
-    ]

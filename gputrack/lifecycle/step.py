@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputrack.filters.base import Step
+from gputrack.filters.base import Evidence, Step
 from gputrack.inputs.detections import Detections
 from gputrack.lifecycle.association import K
-from gputrack.lifecycle.contracts import CheckedEvidence, check_columns, check_room
+from gputrack.lifecycle.checks import check_columns, check_room
+from gputrack.lifecycle.guard import guarded
 from gputrack.lifecycle.moment import Moment
 from gputrack.lifecycle.reconcile import (
     NOMINAL_FPS,
@@ -56,10 +57,9 @@ def start(
     )
     id_column, stream_column, key_column = upload(host, boxes.device)
     frames = moment.frames(stream_column)
-    models = models or [cue.start(frames, boxes) for cue in recipe.cues]
-    evidence = CheckedEvidence(recipe.cues, models, frames)
-    evidence.check_models(models, "start")
-    state = recipe.filter.start(evidence, boxes)
+    cues = guarded(recipe.cues)
+    models = models or [cue.start(frames, boxes) for cue in cues]
+    state = recipe.filter.start(Evidence(cues, models, frames), boxes)
     tentative = scores is not None and recipe.lifecycle.confirm_after > 0
     columns = {
         "ids": id_column,
@@ -100,7 +100,7 @@ def advance(
         lost=columns["status"] == Status.LOST,
     )
     models = [section(columns, f"cue{i}") for i in range(len(recipe.cues))]
-    evidence = CheckedEvidence(recipe.cues, models, frames)
+    evidence = Evidence(guarded(recipe.cues), models, frames)
     state, estimate = recipe.filter.step(section(columns, "filter"), evidence, step)
     columns = columns | {
         "ages": step.noise.age,
@@ -116,7 +116,7 @@ def advance(
     outcome = None
     if found is not None:
         # A fresh view of the models, since the candidates need windows of their own.
-        judge = CheckedEvidence(recipe.cues, models, frames)
+        judge = Evidence(evidence.cues, models, frames)
         waited = columns["waited"]
         outcome = reconcile(rules, columns, stepped.streams, judge, moment, found)
         columns, matched = outcome.columns, outcome.matched
@@ -130,7 +130,6 @@ def advance(
     columns["status"] = _status(rules, columns, table.detected)
 
     models = [cue.adapt(model, frames, columns["boxes"], amount) for cue, model in evidence]
-    evidence.check_models(models, "adapt")
     parts = _part_columns(state, models)
     check_columns(recipe, parts, table.columns)
     table = table.put(rows, columns | parts)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gputrack.errors import InputError
 from gputrack.filters.particle import ParticleFilter
-from gputrack.lifecycle.contracts import check_room
+from gputrack.lifecycle.checks import check_room
 from gputrack.lifecycle.moment import Moment
 from gputrack.lifecycle.step import start
 from gputrack.lifecycle.table import Table, prefixed, section

@@ -1,0 +1,46 @@
+"""What the table refuses to hold."""
+
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from gputrack import limits
+from gputrack.errors import InputError
+from gputrack.parts import State
+
+if TYPE_CHECKING:
+    from gputrack.recipe import Recipe
+
+
+def check_columns(recipe: "Recipe", new: State, old: State) -> None:
+    """Refuse a part's columns that differ in name, dtype or a row's shape from the table's."""
+    for name in new.keys() | old.keys():
+        part, _, key = name.partition(".")
+        if not key:
+            continue
+        before, now = (_row(columns.get(name)) for columns in (old, new))
+        if before != now:
+            owner = recipe.filter if part == "filter" else recipe.cues[int(part[3:])]
+            raise InputError(
+                f"{type(owner).__name__} changed each target's {key!r} from {before} to {now}; "
+                "keep the names, shapes and dtypes that start gave, or begin the name with '_'"
+            )
+
+
+def check_room(recipe: "Recipe", targets: int) -> None:
+    """Refuse a table of so many `targets`, before any memory is taken for it."""
+    if targets > limits.TARGETS:
+        raise InputError(
+            f"that makes {targets} targets, and a tracker takes {limits.TARGETS}; "
+            "give fewer boxes, or remove some targets"
+        )
+    particles = getattr(recipe.filter, "particles", 1)
+    if targets * particles > limits.ALL_PARTICLES:
+        raise InputError(
+            f"{targets} targets of particles={particles} each make over {limits.ALL_PARTICLES}; "
+            "lower particles, or give fewer boxes"
+        )
+
+
+def _row(column: Tensor | None) -> Any:
+    return None if column is None else (column.dtype, list(column.shape[1:]))
