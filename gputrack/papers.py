@@ -4,9 +4,7 @@ from gputrack.cues import BorderGradient, ColorHistogram, Contour, SpatialMixtur
 from gputrack.filters import KalmanMeanShift, KalmanParticleFilter, MeanShift, ParticleFilter
 from gputrack.recipe import Recipe
 
-_KERNEL = ColorHistogram(
-    bins=(16, 16, 16), kernel="epanechnikov", side=24, rate=0.0, background="model"
-)
+_KERNEL = ColorHistogram(bins=(16, 16, 16), kernel="epanechnikov", side=24, background="model")
 _SKIN = ColorHistogram(space="rg", kernel="epanechnikov", side=32, rate=0.0)
 
 RECIPES = (

@@ -14,6 +14,8 @@ from gputrack.ops.tensors import constant
 from gputrack.parts import State, choice, count, number
 
 _ROUNDS = 6
+# The gate (6) cuts off a mode's tails. Without this factor its variance would dwindle.
+_TAILS = 1.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +27,9 @@ class SpatialMixture(Cue):
     `color_floor`, or three times that for I. `shares` counts a mode's weight among "all" pixels of
     the box, or only among the "labelled" ones, as (7) does.
 
+    A mode counts less the more its colour surrounds the box too: by the box's share of that colour
+    to the power `background`. At 0, as in the paper, all modes count alike.
+
     The integral image has `cells` x `cells` cells, and reaches `reach` mean sides past the box. A
     box beyond it is summed directly over `side` x `side` points; with `cells=0`, all are.
     """
@@ -35,6 +40,7 @@ class SpatialMixture(Cue):
     layout_rate: float = number(0.005, 0, 1)
     color_floor: float = number(0.012, 1e-4, 1)
     shares: str = choice("all", "labelled")
+    background: float = number(3.0, 0, 8)
     cells: int = count(64, 0, 256)
     reach: float = number(0.7, 0, 100)
     side: int = count(12, 2, 128)
@@ -50,7 +56,16 @@ class SpatialMixture(Cue):
         # The layout is measured as a candidate's will be, so that the target matches itself.
         seen = mode_moments(frames, boxes, fitted, side=2 * self.side)
         mixture = seen.lerp(fitted, _per_column(0.0, 1.0, boxes.device))
-        return {"mixture": floored(mixture, self._floor)}
+        mixture = floored(mixture, self._floor)
+        return {"mixture": mixture, "salience": self._salience(frames, boxes, mixture, seen)}
+
+    def _salience(self, frames: Frames, boxes: Tensor, mixture: Tensor, seen: Tensor) -> Tensor:
+        """Return [T, K]: how far each mode's colour belongs to the box, not to its surroundings."""
+        wide = around(centers(boxes), 2 * sizes(boxes))
+        inner = seen[..., 0]
+        both = mode_moments(frames, wide, mixture, side=2 * self.side)[..., 0]
+        outer = ((4 * both - inner) / 3).clamp(min=0)
+        return (inner / (inner + outer).clamp(min=1e-6)).clamp(min=0.1) ** self.background
 
     def observe(self, model: State, frames: Frames, windows: Tensor, active: Tensor) -> State:
         box = windows[:, 0]
@@ -66,6 +81,7 @@ class SpatialMixture(Cue):
             boxes,
             model["_window"],
             model["mixture"],
+            model["salience"],
             side=self.side,
             cells=self.cells if pays else 0,
             labelled=self.shares == "labelled",
@@ -83,12 +99,12 @@ class SpatialMixture(Cue):
         any_seen = seen[..., :1].sum(1, keepdim=True).sign().expand_as(in_view)
         trust = torch.cat([any_seen, in_view.expand(-1, -1, 10)], 2) * amount[:, None, None]
         rates = (_per_column(self.layout_rate, self.rate, boxes.device) * trust).clamp(max=1)
-        # The gate (6) cuts off each mode's tails; unmended, its variance would dwindle.
         seen = seen * constant((1.0,) * 8 + (_TAILS,) * 3, boxes.device)
-        return model | {"mixture": floored(mixture.lerp(seen, rates), self._floor)}
-
-
-_TAILS = 1.25
+        salience = self._salience(frames, boxes, mixture, seen)
+        return model | {
+            "mixture": floored(mixture.lerp(seen, rates), self._floor),
+            "salience": model["salience"].lerp(salience, rates[..., 3]),
+        }
 
 
 def _per_column(layout: float, color: float, device: torch.device) -> Tensor:

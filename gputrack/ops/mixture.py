@@ -102,10 +102,13 @@ def integral_sums(integral: Tensor, cells: Tensor) -> Tensor:
     return torch.cat([mass, shifted, second - corner * (first + shifted)], 3)
 
 
-def compare(sums: Tensor, extent: Tensor, mixture: Tensor, *, labelled: bool) -> Tensor:
+def compare(
+    sums: Tensor, extent: Tensor, mixture: Tensor, salience: Tensor, *, labelled: bool
+) -> Tensor:
     """The similarity (8) [T, N] of sums [T, K, N, 5] over boxes of `extent` [T, N, 2] cells.
 
     A candidate's weights are shares of its `labelled` pixels, as in (7), or else of all its pixels.
+    Each mode's term is weighted by its `salience` [T, K]; the paper's are all 1.
     """
     mass, first, second = sums.float().split([1, 2, 2], 3)
     extent, modes, some = extent[:, None], mixture[:, :, None], mass.clamp(min=1)
@@ -115,13 +118,13 @@ def compare(sums: Tensor, extent: Tensor, mixture: Tensor, *, labelled: bool) ->
     precision = variance.reciprocal() + modes[..., 6:8].reciprocal()
     spatial = (-0.5 * (offset.square() * precision).sum(3)).exp()
 
-    wanted = modes[..., 0]
-    whole = wanted.sum(1, keepdim=True).clamp(min=1e-6)
+    mass, wanted, salience = mass[..., 0], modes[..., 0], salience[..., None]
     if labelled:
-        shares = mass[..., 0] / mass.sum(1, keepdim=True)[..., 0].clamp(min=1)  # (11)
+        shares = mass / mass.sum(1, keepdim=True).clamp(min=1) * wanted.sum(1, keepdim=True)  # (11)
     else:
-        shares = mass[..., 0] / (extent.prod(3) * whole)
-    return (spatial * shares.minimum(wanted / whole)).sum(1)
+        shares = mass / extent.prod(3)
+    best = (salience * wanted).sum(1).clamp(min=1e-9)
+    return (salience * spatial * shares.minimum(wanted)).sum(1) / best
 
 
 def _cost(
@@ -129,6 +132,7 @@ def _cost(
     boxes: Tensor,
     windows: Tensor,
     mixture: Tensor,
+    salience: Tensor,
     *,
     side: int,
     cells: int,
@@ -144,6 +148,7 @@ def mixture_similarity(
     boxes: Tensor,
     windows: Tensor,
     mixture: Tensor,
+    salience: Tensor,
     *,
     side: int,
     cells: int,
@@ -168,7 +173,7 @@ def mixture_similarity(
         looked_up = integral_sums(integral, rounded.where(fits[..., None], 0.0).long())
         sums = torch.where(fits[:, None, :, None], looked_up, sums)
         extent = torch.where(fits[..., None], span, extent)
-    return compare(sums, extent, mixture, labelled=labelled)
+    return compare(sums, extent, mixture, salience, labelled=labelled)
 
 
 def _line(side: int, device: torch.device) -> Tensor:

@@ -176,13 +176,20 @@ def _energy(first: Any, second: Any, per_cell: Any, mean: Any, variance: Any) ->
 
 
 @helper
-def _compare(sums: np.ndarray, width: Any, height: Any, mixture: np.ndarray, labelled: bool) -> Any:
-    whole = found = result = f32(0)
+def _compare(
+    sums: np.ndarray,
+    width: Any,
+    height: Any,
+    mixture: np.ndarray,
+    salience: np.ndarray,
+    labelled: bool,
+) -> Any:
+    whole = best = found = result = f32(0)
     for k in range(len(mixture)):
         whole += mixture[k, 0]
         found += f32(sums[k, 0])
-    whole = max(whole, f32(1e-6))
-    per_pixel = f32(1) / (max(found, f32(1)) if labelled else width * height * whole)
+        best += salience[k] * mixture[k, 0]
+    per_pixel = whole / max(found, f32(1)) if labelled else f32(1) / (width * height)
     per_x, per_y = f32(1) / width, f32(1) / height
     for k in range(len(mixture)):
         if sums[k, 0] > 0:
@@ -190,8 +197,10 @@ def _compare(sums: np.ndarray, width: Any, height: Any, mixture: np.ndarray, lab
             x, y = f32(sums[k, 1]) / mass, f32(sums[k, 2]) / mass
             energy = _energy(x, f32(sums[k, 3]) / mass, per_x, mixture[k, 1], mixture[k, 6])
             energy += _energy(y, f32(sums[k, 4]) / mass, per_y, mixture[k, 2], mixture[k, 7])
-            result += np.exp(f32(-0.5) * energy) * min(mass * per_pixel, mixture[k, 0] / whole)
-    return result
+            result += (
+                salience[k] * np.exp(f32(-0.5) * energy) * min(mass * per_pixel, mixture[k, 0])
+            )
+    return result / max(best, f32(1e-9))
 
 
 @helper
@@ -200,6 +209,7 @@ def _similarities(
     boxes: np.ndarray,
     window: np.ndarray,
     mixture: np.ndarray,
+    salience: np.ndarray,
     settings: tuple[int, int, bool],
     out: np.ndarray,
 ) -> None:
@@ -224,7 +234,7 @@ def _similarities(
             _label(pixels[: side * side], mixture, work, labels)
             _add_up(labels, side, sums)
             width = height = f32(side)
-        out[n] = _compare(sums, width, height, mixture, labelled)
+        out[n] = _compare(sums, width, height, mixture, salience, labelled)
 
 
 @kernel
@@ -233,11 +243,12 @@ def _mixture_similarity(
     boxes: np.ndarray,
     windows: np.ndarray,
     mixture: np.ndarray,
+    salience: np.ndarray,
     settings: tuple[int, int, bool],
     out: np.ndarray,
 ) -> None:
     for t in prange(len(boxes)):
-        _similarities(layouts[t], boxes[t], windows[t], mixture[t], settings, out[t])
+        _similarities(layouts[t], boxes[t], windows[t], mixture[t], salience[t], settings, out[t])
 
 
 def mixture_similarity(
@@ -245,11 +256,12 @@ def mixture_similarity(
     boxes: Tensor,
     windows: Tensor,
     mixture: Tensor,
+    salience: Tensor,
     *,
     side: int,
     cells: int,
     labelled: bool,
 ) -> Tensor:
     out = boxes.new_empty(boxes.shape[:2])
-    _mixture_similarity(frames, boxes, windows, mixture, (side, cells, labelled), out)
+    _mixture_similarity(frames, boxes, windows, mixture, salience, (side, cells, labelled), out)
     return out
