@@ -3,6 +3,16 @@
 from gputrack.cues.base import Cue
 from gputrack.cues.color import ColorHistogram
 from gputrack.cues.contour import BorderGradient, Contour
+from gputrack.cues.flow import OpticalFlow
 from gputrack.cues.mixture import SpatialMixture
+from gputrack.cues.templates import ColorTemplates
 
-__all__ = ["BorderGradient", "ColorHistogram", "Contour", "Cue", "SpatialMixture"]
+__all__ = [
+    "BorderGradient",
+    "ColorHistogram",
+    "ColorTemplates",
+    "Contour",
+    "Cue",
+    "OpticalFlow",
+    "SpatialMixture",
+]

@@ -31,7 +31,8 @@ class ColorHistogram(Cue):
 
     `background` plays down the colours that surround the target, by Comaniciu's weights (17).
     "both" is his form, on model and candidate (18, 20): it changes scores, but cancels out of mean
-    shift. "model" weights only the model that mean shift climbs on, and leaves scores alone.
+    shift. "model" weights only the model that mean shift climbs on, and leaves scores alone. The
+    weights follow the surroundings at `background_rate`.
     """
 
     sharpness: float = number(50.0, 1e-6)
@@ -42,6 +43,7 @@ class ColorHistogram(Cue):
     side: int = count(12, 2, 256)
     rate: float = number(0.01, 0, 1)
     background: str = choice("none", "model", "both")
+    background_rate: float = number(0.05, 0, 1)
     iterations: int = count(20, 1, 1000)
     tolerance: float = number(0.5)
 
@@ -111,6 +113,9 @@ class ColorHistogram(Cue):
 
     def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
         """The update (12). The filter applies the condition (11), through `amount`."""
+        if self.background != "none" and self.background_rate > 0:
+            now, rate = self._salience(frames, boxes), amount * self.background_rate
+            model = model | {"salience": blend(model["salience"], now, rate)}
         if self.rate == 0:
             return model
         seen = self._histogram(frames, boxes)

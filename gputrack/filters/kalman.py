@@ -22,7 +22,7 @@ class KalmanMeanShift(MeanShift):
     """
 
     acceleration: float = number(6.0, 1e-6)
-    uncertainty: float = number(0.15, 1e-6)
+    uncertainty: float = number(0.05, 1e-6)
     coast: float = number(1.0, 1e-6)
 
     def start(self, evidence: Evidence, boxes: Tensor) -> State:
