@@ -11,7 +11,7 @@ from gputrack import limits
 from gputrack.cues.base import Cue
 from gputrack.errors import InputError, check_count
 from gputrack.ops.frames import Frames
-from gputrack.ops.histogram import SPACES, Sampling, bhattacharyya, histograms, mean_lookup
+from gputrack.ops.histogram import SPACES, Sampling, bhattacharyya, grid, histograms, mean_lookup
 from gputrack.ops.mean_shift import mean_shift
 from gputrack.ops.tensors import blend
 from gputrack.parts import State, choice, count, number
@@ -73,6 +73,10 @@ class ColorHistogram(Cue):
         """Boxes [T, 4] -> [T, bins]: Comaniciu's weights (17), from the ring around each box."""
         ring = replace(self._sampling, kernel="flat", region="ring", side=2 * self.side)
         around = histograms(frames, boxes[:, None], sampling=ring)[:, 0]
+        if self.background == "model":
+            # The share of one point. (17) itself plays down nothing on a background of one colour.
+            least = 1 / grid(ring.region, ring.side, boxes.device).shape[1]
+            return around.clamp_(min=least).reciprocal_().mul_(least)
         least = around.where(around > 0, 1.0).amin(1, keepdim=True)
         return least / around.maximum(least)
 

@@ -41,7 +41,7 @@ class SpatialMixture(Cue):
     color_floor: float = number(0.012, 1e-4, 1)
     shares: str = choice("all", "labelled")
     background: float = number(3.0, 0, 8)
-    cells: int = count(64, 0, 256)
+    cells: int = count(48, 0, 256)
     reach: float = number(0.7, 0, 100)
     side: int = count(12, 2, 128)
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from gputrack.cues.base import Cue
 from gputrack.ops.earth_mover import earth_mover, marginals
 from gputrack.ops.frames import Frames
-from gputrack.ops.histogram import Sampling
 from gputrack.ops.tensors import constant, per_target
 from gputrack.parts import State, count, number
 
@@ -37,20 +36,18 @@ class ColorTemplates(Cue):
     far: float = number(0.2, 1e-3, 1)
     side: int = count(4, 2, 256)
 
-    def _sampling(self, side: int) -> Sampling:
-        return Sampling("hsv", (self.bins,) * 3, "flat", "box", side)
-
     def _parts(self, boxes: Tensor) -> Tensor:
         """Boxes [T, N, 4] -> [T, split^2, N, 4]."""
         cuts = [0.5 + self.core * (i / self.split - 0.5) for i in range(self.split + 1)]
         shares = tuple((a, c, b, d) for c, d in pairwise(cuts) for a, b in pairwise(cuts))
-        low, high = (corner.repeat(1, 1, 2)[:, None] for corner in boxes.chunk(2, 2))
-        return low.lerp(high, constant(shares, boxes.device)[:, None])
+        # With the boxes last, the arithmetic runs along contiguous memory.
+        low, high = (corner.repeat(1, 2, 1)[:, None] for corner in boxes.mT.chunk(2, 1))
+        return torch.addcmul(low, high - low, constant(shares, boxes.device)[..., None]).mT
 
     def _view(self, frames: Frames, boxes: Tensor) -> Tensor:
         """Boxes [T, 4] -> [T, parts, 1, 3, bins]."""
         parts = self._parts(boxes[:, None])[:, :, 0]
-        return marginals(frames, parts, sampling=self._sampling(2 * self.side))[:, :, None]
+        return marginals(frames, parts, bins=self.bins, side=2 * self.side)[:, :, None]
 
     def start(self, frames: Frames, boxes: Tensor) -> State:
         """The model is [T, parts, 1 + templates, 3, bins]: the first view, then newest first."""
@@ -64,7 +61,8 @@ class ColorTemplates(Cue):
             frames[owners],
             self._parts(boxes).flatten(0, 1),
             model["templates"].flatten(0, 1),
-            sampling=self._sampling(self.side),
+            bins=self.bins,
+            side=self.side,
         ).unflatten(0, (len(boxes), -1))
         energies = (distances / (self.far * self.bins)).clamp(max=1).pow(self.power).mean(1)
         return energies[:, 1:].amin(1).lerp(energies[:, 0], self.anchor) * -self.sharpness

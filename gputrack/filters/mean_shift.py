@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
-from gputrack.filters.motion import confine, to_boxes, to_pose
+from gputrack.filters.motion import confine, smoothed, to_boxes, to_pose
 from gputrack.filters.weighing import identify, measure
 from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.climb import pick
@@ -76,10 +76,8 @@ class MeanShift(Filter):
         self, state: State, found: Tensor, variances: Tensor, seen: Tensor, step: Step
     ) -> tuple[State, Tensor]:
         """Take in boxes [T, 4] with variances [T, 2]; return the state and its own variances."""
-        dt = step.dt[:, None]
         moved = centers(found) - centers(state["boxes"])
-        # Only reported: the mean over about a tenth of a second.
-        velocities = (state["velocities"] * 0.1 + moved) / (dt + 0.1)
+        velocities = smoothed(state["velocities"], moved, step.dt)
         return state | {"boxes": found, "velocities": velocities}, variances
 
     def _localize(self, evidence: Evidence, boxes: Tensor) -> Tensor:

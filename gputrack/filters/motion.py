@@ -16,6 +16,8 @@ from gputrack.ops.tensors import constant
 from gputrack.parts import Part, number
 
 _SMALLEST_HALF_AXIS = 0.5
+# The time constant of a reported velocity, in seconds.
+_SMOOTHING = 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,3 +89,8 @@ def to_boxes(particles: Tensor) -> Tensor:
     """Particles or poses [T, 4+, N] -> the boxes [T, N, 4] around their ellipses."""
     center, half = particles[:, :2], particles[:, 2:4].exp()
     return torch.cat([center - half, center + half], 1).transpose(1, 2)
+
+
+def smoothed(velocities: Tensor, moved: Tensor, dt: Tensor) -> Tensor:
+    """Take a move [T, 2] that lasted `dt` [T] seconds into the running mean `velocities` [T, 2]."""
+    return moved.add(velocities, alpha=_SMOOTHING) / (dt[:, None] + _SMOOTHING)

@@ -8,9 +8,10 @@ from torch import Tensor
 from gputrack import limits
 from gputrack.filters.appearance import Appearance, place
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
-from gputrack.filters.motion import Motion, to_boxes, to_pose
+from gputrack.filters.motion import Motion, smoothed, to_boxes, to_pose
 from gputrack.filters.resampling import RESAMPLERS, resample
 from gputrack.filters.weighing import identify, weigh
+from gputrack.ops.boxes import centers
 from gputrack.ops.noise import Noise
 from gputrack.parts import State, choice, count, number
 
@@ -38,6 +39,7 @@ class ParticleFilter(Filter):
         return {
             "particles": at_rest.repeat(1, 1, self.particles),
             "log_weights": boxes.new_zeros(len(boxes), self.particles),
+            "velocities": torch.zeros_like(boxes[:, :2]),
         } | self.appearance.start(evidence, boxes)
 
     def wait_in(self, state: State, regions: Tensor, frame: Tensor, noise: Noise) -> State:
@@ -60,8 +62,11 @@ class ParticleFilter(Filter):
         cloud, probes = similarity.split([self.particles, self.appearance.probes], 1)
         judged, seen, standing = self.appearance.judge(state, cloud, probes, own, step.lost)
         learn = seen & (own > self.learn_above)
-        estimate = Estimate(box[:, 0], best[:, 4:6, 0], covariances, standing, seen, learn)
-        return state | judged | {"log_weights": log_weights}, estimate
+        # The particles' own velocities run low, since position noise explains much of any move.
+        moved = (best[:, :2, 0] - centers(step.boxes)).masked_fill(step.lost[:, None], 0.0)
+        velocities = smoothed(state["velocities"], moved, step.dt)
+        estimate = Estimate(box[:, 0], velocities, covariances, standing, seen, learn)
+        return state | judged | {"log_weights": log_weights, "velocities": velocities}, estimate
 
     def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
         known = torch.cat([to_pose(boxes[:, None]), velocities[..., None]], 1)
@@ -69,6 +74,7 @@ class ParticleFilter(Filter):
         return state | {
             "particles": torch.where(rows[:, None, None], known, state["particles"]),
             "log_weights": state["log_weights"].masked_fill(rows[:, None], 0.0),
+            "velocities": torch.where(rows[:, None], velocities, state["velocities"]),
         }
 
     def _select(self, state: State, step: Step) -> State:

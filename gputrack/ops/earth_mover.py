@@ -22,33 +22,34 @@ def circle_distance(difference: Tensor) -> Tensor:
     return (flow - flow.sort(-1).values[..., flow.shape[-1] // 2, None]).abs().sum(-1)
 
 
-def _cost(frames: Frames, boxes: Tensor, *templates: Tensor, sampling: Sampling) -> int:
-    compared = sum(64 * each.shape[1] * sampling.bins[0] for each in templates)
-    return boxes.shape[1] * (160 * sampling.side**2 + compared)
+def _cost(frames: Frames, boxes: Tensor, *templates: Tensor, bins: int, side: int) -> int:
+    compared = sum(64 * each.shape[1] * bins for each in templates)
+    return boxes.shape[1] * (160 * side**2 + compared)
 
 
 @op(_cost)
-def marginals(frames: Frames, boxes: Tensor, *, sampling: Sampling) -> Tensor:
-    """Boxes [T, N, 4] -> [T, N, 3, B]: a histogram for each channel (5), all with B bins.
+def marginals(frames: Frames, boxes: Tensor, *, bins: int, side: int) -> Tensor:
+    """Boxes [T, N, 4] -> [T, N, 3, B]: hue, saturation and value (5), from `side` x `side` points.
 
     Each sums to 1, or to 0 for a box with no point in the frame.
     """
-    size = sampling.bins[0]
-    joint, weight, _ = sample(frames, boxes, sampling)
+    joint, weight, _ = sample(frames, boxes, Sampling("hsv", (bins,) * 3, "flat", "box", side))
     weight = weight / weight.sum(2, keepdim=True).clamp(min=1e-12)
-    bins = torch.stack([joint // size**2, joint // size % size, joint % size], 2)
-    out = weight.new_zeros(*bins.shape[:3], size)
-    return out.scatter_add_(3, bins, weight[:, :, None].expand_as(bins))
+    index = torch.stack([joint // bins**2, joint // bins % bins, joint % bins], 2)
+    out = weight.new_zeros(*index.shape[:3], bins)
+    return out.scatter_add_(3, index, weight[:, :, None].expand_as(index))
 
 
 @op(_cost)
-def earth_mover(frames: Frames, boxes: Tensor, templates: Tensor, *, sampling: Sampling) -> Tensor:
+def earth_mover(
+    frames: Frames, boxes: Tensor, templates: Tensor, *, bins: int, side: int
+) -> Tensor:
     """Boxes [T, N, 4] and HSV templates [T, K, 3, B] -> distances [T, K, N], in bins.
 
     A distance is the mean over the channels, of which hue is circular. It is B for a box with no
     point in the frame.
     """
-    seen = marginals(frames, boxes, sampling=sampling)[:, None]
+    seen = marginals(frames, boxes, bins=bins, side=side)[:, None]
     difference = seen - templates[:, :, None]
     work = circle_distance(difference[..., 0, :]) + line_distance(difference[..., 1:, :]).sum(3)
-    return (work / 3).where(seen[..., 0, :].sum(3) > 0.5, float(sampling.bins[0]))
+    return (work / 3).where(seen[..., 0, :].sum(3) > 0.5, float(bins))

@@ -4,7 +4,6 @@ import pytest
 from scipy.optimize import linprog
 
 from gputrack.ops.earth_mover import circle_distance, earth_mover, line_distance, marginals
-from gputrack.ops.histogram import Sampling
 from tests.ops.support import close, frames_of, random_boxes, tensor, texture
 
 
@@ -28,13 +27,13 @@ def test_closed_forms_solve_the_linear_programme(device, size):
     close(circle_distance(difference), [transport(p, q, True) for p, q in pairs])
 
 
-def test_marginals_are_the_histograms_of_opencv(device):
+def test_marginals_are_the_histograms_of_opencv(device, backend):
     image = texture(0)
     hsv = cv2.cvtColor(image[10:50, 20:60].astype(np.float32), cv2.COLOR_RGB2HSV)
     tops = [360, 1.0001, 256]
     expected = [np.histogram(hsv[..., c], 10, (0, tops[c]))[0] / 1600 for c in range(3)]
     frames, boxes = frames_of([image], [0], device), tensor([[[20, 10, 60, 50]]], device)
-    found = marginals(frames, boxes, sampling=Sampling("hsv", (10,) * 3, "flat", "box", 40))
+    found = marginals(frames, boxes, bins=10, side=40)
     close(found[0, 0], expected, 0.01)  # floating point may tip a colour on a bin's edge
 
 
@@ -42,10 +41,9 @@ def test_marginals_are_the_histograms_of_opencv(device):
 def test_distances_of_boxes_to_templates(device, backend, size):
     frames, boxes = frames_of([texture(1)], [0, 0], device), tensor(random_boxes(2, 2, 19), device)
     boxes[1, 0] += 500
-    sampling = Sampling("hsv", (size,) * 3, "diagonal", "box", 9)
     templates = np.random.default_rng(0).dirichlet([0.5] * size, (2, 2, 3))
-    found = earth_mover(frames, boxes, tensor(templates, device), sampling=sampling)
-    seen = marginals(frames, boxes, sampling=sampling).double().cpu().numpy()
+    found = earth_mover(frames, boxes, tensor(templates, device), bins=size, side=9)
+    seen = marginals(frames, boxes, bins=size, side=9).double().cpu().numpy()
     for t, k, n in [(0, 0, 0), (0, 1, 7), (1, 0, 15), (1, 1, 16), (1, 1, 18)]:
         parts = [transport(seen[t, n, c], templates[t, k, c], c == 0) for c in range(3)]
         close(found[t, k, n], np.mean(parts), 1e-4)

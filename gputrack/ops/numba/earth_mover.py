@@ -4,10 +4,31 @@ import numpy as np
 from torch import Tensor
 
 from gputrack.ops.frames import Frames
-from gputrack.ops.histogram import Sampling
-from gputrack.ops.numba.histogram import Code, encode, f32, place, read_bins, total
-from gputrack.ops.numba.runtime import helper, kernel, prange
-from gputrack.ops.numba.simd import LANES, fill, larger, load, smaller, store
+from gputrack.ops.histogram import grid
+from gputrack.ops.numba.histogram import Code, f32, hsv_bins
+from gputrack.ops.numba.lanes import divide, load_channel, pixel_index, read_colors, store_addresses
+from gputrack.ops.numba.runtime import exact, helper, kernel, prange
+from gputrack.ops.numba.simd import LANES, fill, if_above, larger, load, smaller, store
+
+
+@exact
+def _place(
+    layout: np.ndarray,
+    corners: np.ndarray,
+    n: int,
+    points: np.ndarray,
+    at: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    """Fill addresses and weights [P, LANES] for the boxes from `n` on, of `corners` [4, N]."""
+    width = corners.shape[1]
+    x1, y1 = load(corners, n), load(corners, width + n)
+    half_x = (load(corners, 2 * width + n) - x1) * 0.5
+    half_y = (load(corners, 3 * width + n) - y1) * 0.5
+    for p in range(points.shape[1]):
+        x = pixel_index(x1 + half_x, half_x, fill(points[0, p]))
+        y = pixel_index(y1 + half_y, half_y, fill(points[1, p]))
+        store(weight, p * LANES, store_addresses(at, p * LANES, x, y, layout))
 
 
 @helper
@@ -15,30 +36,36 @@ def _cumulative(
     layout: np.ndarray, boxes: np.ndarray, points: np.ndarray, code: Code
 ) -> np.ndarray:
     """Return each box's three cumulative histograms as [3 * B, N], padded to whole vectors."""
-    size, count = points.shape[1], code[1]
-    at, weight, bins = np.empty(size, np.int64), np.empty(size, f32), np.empty(size, np.uint32)
-    parts, counts = np.empty((3, size), np.uint32), np.zeros(3 * count, f32)
-    out = np.zeros((3 * count, (len(boxes) + LANES - 1) // LANES * LANES), f32)
-    per_bin = f32(1 / count)
-    for n in range(len(boxes)):
-        place(layout, boxes[n], points, code, at, weight)
-        read_bins(at, layout[5], code, bins)
-        for p in range(size):
-            # Floor division in a form that vectorises.
-            joint = np.int32(bins[p])
-            pair = np.int32((f32(joint) + f32(0.5)) * per_bin)
-            hue = np.int32((f32(pair) + f32(0.5)) * per_bin)
-            parts[0, p], parts[1, p] = hue, count + pair - hue * count
-            parts[2, p] = 2 * count + joint - pair * count
-        for p in range(size):
-            for channel in range(3):
-                counts[parts[channel, p]] += weight[p]
-        scale = f32(1) / max(total(weight), f32(1e-12))
-        for channel in range(3):
-            running = f32(0)
-            for b in range(channel * count, (channel + 1) * count):
-                running += counts[b]
-                out[b, n], counts[b] = running * scale, 0
+    size, count = points.shape[1] * LANES, code[1]
+    width = (len(boxes) + LANES - 1) // LANES * LANES
+    at, colors = np.empty(size, np.int64), np.empty(size, np.uint32)
+    weight, bins = np.empty(size, f32), np.empty(3 * size, f32)
+    corners, out = np.empty((4, width), f32), np.empty((3 * count, width), f32)
+    for n in range(width):
+        for i in range(4):
+            corners[i, n] = boxes[min(n, len(boxes) - 1), i]
+    for n in range(0, width, LANES):
+        _place(layout, corners, n, points, at, weight)
+        read_colors(at, layout[5], colors)
+        mass = fill(0)
+        for p in range(0, size, LANES):
+            red, green = load_channel(colors, p, 0), load_channel(colors, p, 1)
+            hue, saturation, value = hsv_bins(red, green, load_channel(colors, p, 2), code)
+            store(bins, p, hue)
+            store(bins, size + p, saturation)
+            store(bins, 2 * size + p, value)
+            mass += load(weight, p)
+        scale = divide(fill(1), larger(mass, fill(1)))
+        for b in range(count):
+            edge, hue, saturation, value = fill(b + 1), fill(0), fill(0), fill(0)
+            for p in range(0, size, LANES):
+                each = load(weight, p)
+                hue = if_above(edge, load(bins, p), hue + each, hue)
+                saturation = if_above(edge, load(bins, size + p), saturation + each, saturation)
+                value = if_above(edge, load(bins, 2 * size + p), value + each, value)
+            store(out, b * width + n, hue * scale)
+            store(out, (count + b) * width + n, saturation * scale)
+            store(out, (2 * count + b) * width + n, value * scale)
     return out
 
 
@@ -83,7 +110,28 @@ def _earth_mover(
             _distances(seen, templates[t, k], out[t, k])
 
 
-def earth_mover(frames: Frames, boxes: Tensor, templates: Tensor, *, sampling: Sampling) -> Tensor:
+def earth_mover(
+    frames: Frames, boxes: Tensor, templates: Tensor, *, bins: int, side: int
+) -> Tensor:
     out = boxes.new_empty(*templates.shape[:2], boxes.shape[1])
-    _earth_mover(frames, boxes, templates, *encode(sampling), out)
+    _earth_mover(
+        frames, boxes, templates, grid("box", side, boxes.device), (1, bins, bins, bins, 0), out
+    )
     return out
+
+
+@kernel
+def _marginals(
+    layouts: np.ndarray, boxes: np.ndarray, points: np.ndarray, code: Code, out: np.ndarray
+) -> None:
+    for t in prange(len(boxes)):
+        seen = _cumulative(layouts[t], boxes[t], points, code)
+        for n in range(out.shape[1]):
+            for b in range(len(seen)):
+                out[t, n, b] = seen[b, n] - seen[b - 1, n] if b % code[1] else seen[b, n]
+
+
+def marginals(frames: Frames, boxes: Tensor, *, bins: int, side: int) -> Tensor:
+    out = boxes.new_empty(*boxes.shape[:2], 3 * bins)
+    _marginals(frames, boxes, grid("box", side, boxes.device), (1, bins, bins, bins, 0), out)
+    return out.unflatten(2, (3, bins))

@@ -1,5 +1,6 @@
 """Sampling, histogram and Bhattacharyya coefficient in one pass over each box."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,41 +9,39 @@ from torch import Tensor
 
 from gputrack.ops.frames import Frames
 from gputrack.ops.histogram import KERNELS, SPACES, Sampling, grid
-from gputrack.ops.numba.runtime import byte_at, exact, helper, kernel, prange
+from gputrack.ops.numba.lanes import (
+    divide,
+    floor,
+    load_channel,
+    pixel_index,
+    read_colors,
+    store_addresses,
+    store_whole,
+    whole_vectors,
+)
+from gputrack.ops.numba.runtime import exact, helper, inlined, kernel, prange
+from gputrack.ops.numba.simd import LANES, fill, if_above, larger, load, smaller, store
 
 f32 = np.float32
 Code = tuple[int, int, int, int, int]
+# Where the padding points lie: further out than any real one.
+_SPARE = 4.0
+
+
+@cache
+def _points(region: str, side: int) -> Tensor:
+    points = grid(region, side, torch.device("cpu"))
+    spare = whole_vectors(points.shape[1]) - points.shape[1]
+    return torch.nn.functional.pad(points, (0, spare), value=_SPARE)
 
 
 def encode(sampling: Sampling) -> tuple[Tensor, Code]:
-    """Return the points [2, P] and (space, three bin counts, kernel) as numbers for a kernel."""
-    points = grid(sampling.region, sampling.side, torch.device("cpu"))
-    return points, (SPACES.index(sampling.space), *sampling.bins, KERNELS.index(sampling.kernel))
+    """Return the points [2, P] and (space, three bin counts, kernel) as numbers for a kernel.
 
-
-@helper
-def color_bin(red: int, green: int, blue: int, code: Code) -> int:
-    """One colour's bin, as `color_bins` gives it."""
-    space, n1, n2, n3, _ = code
-    if space == 0:
-        return (((red * n1) >> 8) * n2 + ((green * n2) >> 8)) * n3 + ((blue * n3) >> 8)
-    if space == 2:
-        total = red + green + blue + 3
-        return (_divide((red + 1) * n1, total) * n2 + _divide((green + 1) * n2, total)) * n3
-    top = max(red, green, blue)
-    span = top - min(red, green, blue)
-    hue = blue - red + 2 * span if top == green else red - green + 4 * span
-    if top == red:
-        hue = green - blue + (6 * span if green < blue else 0)
-    first = _divide(hue * n1, 6 * max(span, 1))
-    second = min(_divide(span * n2, max(top, 1)), n2 - 1)
-    return (first * n2 + second) * n3 + ((top * n3) >> 8)
-
-
-@helper
-def _divide(a: int, b: int) -> Any:
-    # Floor division of small whole numbers, in a form that vectorises.
-    return np.int32((f32(a) + f32(0.5)) / f32(b))
+    The points are padded to whole vectors, with some to which `place` gives no weight.
+    """
+    code = (SPACES.index(sampling.space), *sampling.bins, KERNELS.index(sampling.kernel))
+    return _points(sampling.region, sampling.side), code
 
 
 @exact
@@ -50,35 +49,59 @@ def place(
     layout: np.ndarray, box: Any, points: np.ndarray, code: Code, at: np.ndarray, weight: np.ndarray
 ) -> None:
     """Fill each point's address `at` [P] and kernel `weight` [P], which is 0 outside the frame."""
-    start, row, column = layout[0], layout[3], layout[4]
-    last_y, last_x = f32(layout[1] - 1), f32(layout[2] - 1)
     half_x, half_y = (box[2] - box[0]) * f32(0.5), (box[3] - box[1]) * f32(0.5)
-    middle_x, middle_y = box[0] + half_x, box[1] + half_y
+    middle_x, middle_y = fill(box[0] + half_x), fill(box[1] + half_y)
     fall_x = fall_y = f32(code[4] == 1)
     if code[4] == 2:
         fall_x = half_x * half_x / max(half_x * half_x + half_y * half_y, f32(1e-12))
         fall_y = f32(1) - fall_x
-    for p in range(points.shape[1]):
-        u, v = points[0, p], points[1, p]
-        x, y = np.floor(middle_x + half_x * u), np.floor(middle_y + half_y * v)
-        # Written so that a NaN reads a valid address too.
-        inside = (x >= 0) & (x <= last_x) & (y >= 0) & (y <= last_y)
-        x, y = (x if inside else f32(0)), (y if inside else f32(0))
-        at[p] = start + np.int32(y) * row + np.int32(x) * column
-        weight[p] = max(f32(1) - fall_x * u * u - fall_y * v * v, f32(0)) if inside else f32(0)
+    size = points.shape[1]
+    for p in range(0, size, LANES):
+        u, v = load(points, p), load(points, size + p)
+        x, y = pixel_index(middle_x, fill(half_x), u), pixel_index(middle_y, fill(half_y), v)
+        kept = if_above(fill(_SPARE), u, store_addresses(at, p, x, y, layout), fill(0))
+        store(weight, p, kept * larger(fill(1) - u * u * fall_x - v * v * fall_y, fill(0)))
+
+
+@inlined
+def hsv_bins(red: Any, green: Any, blue: Any, code: Code) -> tuple[Any, Any, Any]:
+    """Vectors of the three channels -> vectors of their bins of hue, saturation and value."""
+    top = larger(larger(red, green), blue)
+    span = top - smaller(smaller(red, green), blue)
+    others = if_above(top, green, red - green + span * 4, blue - red + span * 2)
+    hue = if_above(top, red, others, green - blue + if_above(blue, green, span * 6, fill(0)))
+    return (
+        _quotient(hue * code[1], larger(span, fill(1)) * 6),
+        smaller(_quotient(span * code[2], larger(top, fill(1))), fill(code[2] - 1)),
+        floor(top * (code[3] / 256)),
+    )
+
+
+@inlined
+def _quotient(a: Any, b: Any) -> Any:
+    # Floor division of small whole numbers. The half keeps rounding from crossing one.
+    return floor(divide(a + 0.5, b))
 
 
 @helper
 def read_bins(at: np.ndarray, channel: int, code: Code, bins: np.ndarray) -> None:
-    """Fill `bins` uint32 [P] with the bins of the pixels at the addresses `at` [P]."""
-    for p in range(len(at)):
-        address = at[p]
-        red, green = byte_at(address), byte_at(address + channel)
-        bins[p] = red | (green << 8) | (byte_at(address + 2 * channel) << 16)
-    # A second loop, because only this one vectorises.
-    for p in range(len(at)):
-        color = np.int32(bins[p])
-        bins[p] = color_bin(color & 255, (color >> 8) & 255, color >> 16, code)
+    """Fill `bins` uint32 [P] with `color_bins` of the pixels at the addresses `at` [P]."""
+    space, n1, n2, n3, _ = code
+    read_colors(at, channel, bins)
+    for p in range(0, len(at), LANES):
+        red, green, blue = (
+            load_channel(bins, p, 0),
+            load_channel(bins, p, 1),
+            load_channel(bins, p, 2),
+        )
+        if space == 0:
+            a, b, c = floor(red * (n1 / 256)), floor(green * (n2 / 256)), floor(blue * (n3 / 256))
+        elif space == 1:
+            a, b, c = hsv_bins(red, green, blue, code)
+        else:
+            light = red + green + blue + 3
+            a, b, c = _quotient((red + 1) * n1, light), _quotient((green + 1) * n2, light), fill(0)
+        store_whole(bins, p, (a * n2 + b) * n3 + c)
 
 
 @helper
@@ -116,9 +139,9 @@ def _compact(model: np.ndarray, slot: np.ndarray, kept: np.ndarray) -> int:
     """Number the model's non-zero bins from 1; all others share slot 0, which scores nothing."""
     kept[0], used = 0, 1
     for b in range(len(model)):
-        slot[b] = used if model[b] > 0 else 0
+        slot[b] = 0
         if model[b] > 0:
-            kept[used] = model[b]
+            slot[b], kept[used] = used, model[b]
             used += 1
     return used
 

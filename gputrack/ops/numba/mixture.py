@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gputrack.ops.frames import Frames
 from gputrack.ops.mixture import GATE, LEAST_SPREAD
-from gputrack.ops.numba.runtime import byte_at, exact, helper, kernel, prange
-from gputrack.ops.numba.simd import LANES, fill, load, store
+from gputrack.ops.numba.lanes import color_at, divide, load_channel, store_whole
+from gputrack.ops.numba.runtime import exact, helper, kernel, prange
+from gputrack.ops.numba.simd import LANES, fill, if_above, load, smaller, store
 
 f32 = np.float32
 # A vector holds the five sums of this many modes.
@@ -16,45 +18,54 @@ _PACKED = LANES // 5
 
 
 @exact
-def _read(layout: np.ndarray, box: np.ndarray, columns: np.ndarray, pixels: np.ndarray) -> None:
-    """Fill `pixels` int32 [S * S] with packed RGB, or -1 outside the frame. `columns` is [S]."""
-    side, channel = len(columns), layout[5]
+def _read(
+    layout: np.ndarray, box: np.ndarray, side: int, columns: np.ndarray, pixels: np.ndarray
+) -> None:
+    """Fill `pixels` [side^2] with packed colours, or -1 outside the frame. `columns` is scratch."""
+    channel = layout[5]
     for i in range(side):
         x = np.floor(box[0] + (box[2] - box[0]) * f32((i + 0.5) / side))
         columns[i] = np.int64(x) * layout[4] if 0 <= x < layout[2] else -1
     for j in range(side):
         y = np.floor(box[1] + (box[3] - box[1]) * f32((j + 0.5) / side))
-        start, row = layout[0] + np.int64(y) * layout[3], pixels[j * side : (j + 1) * side]
-        inside = 0 <= y < layout[1]
+        start, inside = layout[0] + np.int64(y) * layout[3], 0 <= y < layout[1]
         for i in range(side):
-            at, row[i] = start + columns[i], -1
-            if inside and columns[i] >= 0:
-                row[i] = byte_at(at) | byte_at(at + channel) << 8 | byte_at(at + 2 * channel) << 16
+            color = color_at(start + columns[i], channel) if inside and columns[i] >= 0 else -1
+            pixels[np.uint64(j * side + i)] = color
 
 
 @helper
-def _label(pixels: np.ndarray, mixture: np.ndarray, work: np.ndarray, labels: np.ndarray) -> None:
-    """Fill `labels` int32 [P] (5, 6), K for none, and rows 0 to 2 of `work` [4, P] with r, g, I."""
-    modes, size = len(mixture), len(pixels)
-    r, g, intensity, nearest = work[0], work[1], work[2], work[3]
-    for p in range(size):
-        color = pixels[p]
-        red, green = f32((color & 255) + 1), f32(((color >> 8) & 255) + 1)
-        total = red + green + f32(((color >> 16) & 255) + 1)
-        r[p], g[p], intensity[p] = red / total, green / total, total * f32(1 / 768)
-    for p in range(size):
-        nearest[p] = f32(GATE**2) if pixels[p] >= 0 else f32(-1)
-        labels[p] = modes
-    # Backwards, so that the first of equally near modes wins.
-    for k in range(modes - 1, -1, -1):
-        mode, label = mixture[k], np.int32(k)
-        mean_r, mean_g, mean_i = mode[3], mode[4], mode[5]
-        by_r, by_g, by_i = f32(1) / mode[8], f32(1) / mode[9], f32(1) / mode[10]
-        for p in range(size):
-            a, b, c = r[p] - mean_r, g[p] - mean_g, intensity[p] - mean_i
-            distance = a * a * by_r + b * b * by_g + c * c * by_i
-            labels[p] = label if distance <= nearest[p] else labels[p]
-            nearest[p] = min(distance, nearest[p])
+def _label(
+    pixels: np.ndarray, size: int, mixture: np.ndarray, work: np.ndarray, labels: np.ndarray
+) -> None:
+    """Fill `size` `labels` (5, 6), K for none, and `work` [3, P] with r, g and I.
+
+    All arrays have room for a last, partial vector.
+    """
+    modes, pitch = len(mixture), work.shape[1]
+    for p in range(0, size, LANES):
+        red, green = load_channel(pixels, p, 0) + 1, load_channel(pixels, p, 1) + 1
+        total = red + green + load_channel(pixels, p, 2) + 1
+        store(work, p, divide(red, total))
+        store(work, pitch + p, divide(green, total))
+        store(work, 2 * pitch + p, total * (1 / 768))
+    for p in range(0, size, LANES):
+        r, g, intensity = load(work, p), load(work, pitch + p), load(work, 2 * pitch + p)
+        # Only -1 has a fourth channel, and that shuts the gate.
+        nearest, label = fill(GATE**2) - load_channel(pixels, p, 3), fill(modes)
+        # Backwards, so that the first of equally near modes wins.
+        for m in range(modes):
+            k = np.uint64(modes - 1 - m)
+            a, b, c = r - mixture[k, 3], g - mixture[k, 4], intensity - mixture[k, 5]
+            distance = a * a * mixture[k, 8] + b * b * mixture[k, 9] + c * c * mixture[k, 10]
+            label = if_above(distance, nearest, label, fill(modes - 1 - m))
+            nearest = smaller(distance, nearest)
+        store_whole(labels, p, label)
+
+
+def _with_precisions(mixture: Tensor) -> Tensor:
+    """Kernels take each colour variance as its reciprocal."""
+    return torch.cat([mixture[..., :8], mixture[..., 8:].reciprocal()], 2)
 
 
 @helper
@@ -62,13 +73,13 @@ def _moments(labels: np.ndarray, work: np.ndarray, side: int, out: np.ndarray) -
     sums = np.zeros((len(out) + 1, 11))
     for y in range(side):
         for x in range(side):
-            p = y * side + x
-            mode = sums[labels[p]]
-            point = ((x + 0.5) / side, (y + 0.5) / side, 1.0 * work[0, p], 1.0 * work[1, p])
-            mode[0] += 1
-            for i, value in enumerate((*point, 1.0 * work[2, p])):
-                mode[1 + i] += value
-                mode[6 + i] += value * value
+            p = np.uint64(y * side + x)
+            k = np.uint32(labels[p])
+            sums[k, 0] += 1
+            for i in range(5):
+                value = work[i - 2, p] if i > 1 else ((y if i else x) + 0.5) / side
+                sums[k, 1 + i] += value
+                sums[k, 6 + i] += value * value
     for k in range(len(out)):
         mass = max(sums[k, 0], 1.0)
         out[k, 0] = sums[k, 0] / (side * side)
@@ -81,18 +92,18 @@ def _moments(labels: np.ndarray, work: np.ndarray, side: int, out: np.ndarray) -
 def _mode_moments(
     layouts: np.ndarray, boxes: np.ndarray, mixture: np.ndarray, side: int, out: np.ndarray
 ) -> None:
-    size = side * side
+    size = side * side + LANES
     for t in prange(len(boxes)):
         pixels, labels = np.empty(size, np.int32), np.empty(size, np.int32)
-        work = np.empty((4, size), f32)
-        _read(layouts[t], boxes[t], np.empty(side, np.int64), pixels)
-        _label(pixels, mixture[t], work, labels)
+        work = np.empty((3, size), f32)
+        _read(layouts[t], boxes[t], side, np.empty(side, np.int64), pixels)
+        _label(pixels, side * side, mixture[t], work, labels)
         _moments(labels, work, side, out[t])
 
 
 def mode_moments(frames: Frames, boxes: Tensor, mixture: Tensor, *, side: int) -> Tensor:
     out = mixture.new_empty(mixture.shape)
-    _mode_moments(frames, boxes, mixture, side, out)
+    _mode_moments(frames, boxes, _with_precisions(mixture), side, out)
     return out
 
 
@@ -214,12 +225,12 @@ def _similarities(
     out: np.ndarray,
 ) -> None:
     side, cells, labelled = settings
-    size = max(side, cells) ** 2
+    size = max(side, cells) ** 2 + LANES
     pixels, labels = np.empty(size, np.int32), np.empty(size, np.int32)
-    work, columns = np.empty((4, size), f32), np.empty(max(side, cells), np.int64)
+    work, columns = np.empty((3, size), f32), np.empty(max(side, cells), np.int64)
     sums = np.empty((len(mixture) + 1, 5), np.int64)
-    _read(layout, window, columns[:cells], pixels)
-    _label(pixels[: cells * cells], mixture, work, labels)
+    _read(layout, window, cells, columns, pixels)
+    _label(pixels, cells * cells, mixture, work, labels)
     integral = _integrate(labels, cells, len(mixture))
     for n in range(len(boxes)):
         box = boxes[n]
@@ -230,8 +241,8 @@ def _similarities(
         if within and 2 * width >= side and 2 * height >= side:
             _look_up(integral, int(x1), int(y1), int(x2), int(y2), sums)
         else:
-            _read(layout, box, columns[:side], pixels)
-            _label(pixels[: side * side], mixture, work, labels)
+            _read(layout, box, side, columns, pixels)
+            _label(pixels, side * side, mixture, work, labels)
             _add_up(labels, side, sums)
             width = height = f32(side)
         out[n] = _compare(sums, width, height, mixture, salience, labelled)
@@ -263,5 +274,7 @@ def mixture_similarity(
     labelled: bool,
 ) -> Tensor:
     out = boxes.new_empty(boxes.shape[:2])
-    _mixture_similarity(frames, boxes, windows, mixture, salience, (side, cells, labelled), out)
+    _mixture_similarity(
+        frames, boxes, windows, _with_precisions(mixture), salience, (side, cells, labelled), out
+    )
     return out

@@ -1,0 +1,3 @@
+from tests.ops.support import backend
+
+__all__ = ["backend"]
