@@ -210,6 +210,16 @@ class Tracker(torch.nn.Module):
         tracker._restore(state)
         return tracker
 
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        """Replace all targets with those of a `state_dict()`, which may be on any device."""
+        before = self._table, self.seed
+        try:
+            return super().load_state_dict(state_dict, *args, **kwargs)
+        except RuntimeError:
+            # torch refuses an unknown key only after it has loaded the others.
+            self._table, self.seed = before
+            raise
+
     def extra_repr(self) -> str:
         """Say in one line what this tracker is."""
         return (
@@ -325,6 +335,7 @@ class Tracker(torch.nn.Module):
             with (
                 torch.cuda.device(self.device) if cuda else nullcontext(),
                 torch.no_grad(),
+                nullcontext() if torch.get_default_dtype() == torch.float32 else _in_float32(),
                 torch.autocast(self.device.type, enabled=False),
                 using(self.backend, self.memory_budget),
             ):
@@ -340,3 +351,14 @@ class Tracker(torch.nn.Module):
                 + (f" or particles={particles}" if particles else "")
                 + ", or track fewer targets or streams"
             ) from error
+
+
+@contextmanager
+def _in_float32() -> Iterator[None]:
+    """The state is float32, and a mask times a number takes the program's default dtype."""
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)

@@ -11,28 +11,35 @@ import torch
 from torch import Tensor
 
 from gputrack.filters.base import Evidence
+from gputrack.lifecycle.portrait import resemblance
+from gputrack.lifecycle.records import course
 from gputrack.lifecycle.settings import Lifecycle
 from gputrack.ops.boxes import centers, intersection, iou, mean_side, sizes
 from gputrack.ops.dispatch import op
 from gputrack.parts import State
 
 CANDIDATES = 4
-SAME = 0.7
-"""Two boxes with this intersection over union show one thing."""
 
+# Two boxes with this intersection over union show one thing.
+_SAME = 0.7
+# A weak detection is believed only this close to where the pixels put the target.
+_CLOSE = 0.5
 # A detector's error in a box's centre, in box sizes, and in the logarithm of its size.
 _JITTER, _SIZE_JITTER = 0.15, 0.2
 # How fast an unseen target strays from its course, in mean sides a second.
 _STRAY = 0.6
 # A squared Mahalanobis distance: 99% of a Gaussian in four dimensions lies within it.
 _GATE = 13.3
-# Without overlap, a match must look this much like the target, as a share of its usual matches.
-_ALIKE = 0.7
+# Portraits of two things seldom resemble each other more than this, and of one thing seldom less.
+_ALIKE = 0.6
+# What each kind of evidence adds to an affinity, from its worst to its best.
+_PIXELS, _COURSE, _NEARNESS, _PORTRAIT, _CUES = 0.3, 0.7, 0.5, 4.0, 0.3
+# Between equals, a detection goes to a target that the user added, then to one that the last run
+# matched, then to the older.
+_ADDED, _CURRENT, _OLD = 0.3, 0.1, 0.05
 # Affinities are rounded to this many steps, on which the solver's sums are exact.
 _STEPS = 1 << 20
-import os
-
-K = lambda n, d: float(os.environ.get("K_" + n, d))
+_PA, _LA = 0.6, 0.0
 
 
 class Pairs(NamedTuple):
@@ -41,6 +48,13 @@ class Pairs(NamedTuple):
     rows: Tensor  # int64: a row of the detections
     affinity: Tensor  # positive where the two may match
     similarity: Tensor  # in 0..1, by the cues
+    same: Tensor  # bool: whether the target's box is on the very thing that was detected
+
+
+def no_pairs(boxes: Tensor) -> Pairs:
+    """Return the pairs of targets in boxes [T, 4] whose streams have no detections."""
+    zero = torch.zeros_like(boxes[:, :1])
+    return Pairs(zero.long(), zero, zero, zero.bool())
 
 
 def spans(found: np.ndarray, streams: np.ndarray) -> tuple[np.ndarray, int]:
@@ -48,11 +62,6 @@ def spans(found: np.ndarray, streams: np.ndarray) -> tuple[np.ndarray, int]:
     length of the longest such run."""
     ends = np.stack([np.searchsorted(found, streams, side) for side in ("left", "right")], 1)
     return ends, int(np.diff(ends).max(initial=0))
-
-
-def course(columns: State) -> Tensor:
-    """Return boxes [T, 4]: each target's last match, carried on at its pace until now."""
-    return columns["anchors"] + (columns["paces"] * columns["waited"][:, None]).repeat(1, 2)
 
 
 def _own_stream(span: Tensor, labels: Tensor, found: Tensor, width: int) -> tuple[Tensor, ...]:
@@ -85,7 +94,7 @@ def repeated(own: Tensor, rows: Tensor, span: Tensor, *, found: Tensor, width: i
     index, values, eligible = _own_stream(span, own[:, 5], found, width)
     theirs, ours = values[..., 4], own[:, 4:5]
     better = (theirs > ours) | ((theirs == ours) & (index < rows[:, None]))
-    return (eligible & better & (iou(own[:, None, :4], values[..., :4]) > SAME)).any(1)
+    return (eligible & better & (iou(own[:, None, :4], values[..., :4]) > _SAME)).any(1)
 
 
 @op(_cost)
@@ -104,52 +113,62 @@ def _nearest(
 
 
 def _pose(boxes: Tensor) -> Tensor:
-    return torch.cat([centers(boxes), sizes(boxes).log()], -1)
+    return torch.cat([centers(boxes), sizes(boxes).clamp(min=1e-6).log()], -1)
 
 
 def rate(
-    rules: Lifecycle, columns: State, evidence: Evidence, found: Tensor, span: Tensor, width: int
+    rules: Lifecycle,
+    columns: State,
+    evidence: Evidence,
+    found: Tensor,
+    portraits: Tensor,
+    span: Tensor,
+    width: int,
 ) -> Pairs:
     """Rate the detections [D, 6] near each target, whose `columns` hold this step's estimate.
 
     A target has two guesses: where the pixels put it, and where its course from the last match
     does. The second survives an occluder that has drawn the first away.
     """
-    boxes, waited = columns["boxes"], columns["waited"][:, None]
-    guesses = torch.stack([boxes, course(columns)], 1)
-    side = mean_side(boxes)[:, None]
-    # A lost filter's covariance spans the frame, and says nothing.
-    own = columns["covariances"].diagonal(0, 1, 2).minimum(side.square())
-    stray = (K("stray", _STRAY) * side * waited).square().expand(-1, 2)
-    place = torch.stack([own, stray], 1) + (_JITTER * sizes(guesses)).square()
-    size = (_SIZE_JITTER**2 * (1 + waited))[:, None].expand_as(place)
-    index, distance = _nearest(
-        guesses,
-        torch.cat([place, size], 2),
-        columns["labels"],
-        span,
-        found=found,
-        width=max(width, CANDIDATES),
+    boxes, (carried, blind) = columns["boxes"], course(columns)
+    guesses = torch.stack([boxes, carried], 1)
+    variances = _variances(guesses, columns["covariances"], blind[:, None])
+    rows, distance = _nearest(
+        guesses, variances, columns["labels"], span, found=found, width=max(width, CANDIDATES)
     )
     offered = distance.isfinite()
-    candidates = torch.where(offered[..., None], found[index, :4], boxes[:, None])
-    overlaps = iou(guesses[:, :, None], candidates[:, None])
-    overlapping, near = overlaps.amax(1) >= rules.overlap, distance < K("gate", _GATE)
-    possible = offered & (overlapping | near)
+    candidates = torch.where(offered[..., None], found[rows, :4], boxes[:, None])
+    by_pixels, by_course = iou(guesses[:, :, None], candidates[:, None]).unbind(1)
+    likeness = resemblance(columns["portraits"], portraits[rows])
+    allowed = by_pixels.maximum(by_course) >= rules.overlap
+    allowed |= (distance < _GATE) & (likeness >= _PA)
+    allowed &= offered & ((found[rows, 4] >= rules.confident) | (by_pixels >= _CLOSE))
 
-    evidence.observe(candidates, possible)
-    similarity = evidence.similarity(evidence.score(candidates)).nan_to_num(0.0)
-    likeness = (similarity / columns["likeness"][:, None].clamp(min=1e-3)).clamp(max=K("lmax", 1.2))
-    w = K("wc", 0.5)
+    evidence.observe(candidates, allowed)
+    similarity = evidence.similarity(evidence.score(candidates)).where(allowed, 0.0)
+    familiar = (similarity / columns["likeness"][:, None].clamp(min=1e-3)).clamp(max=1)
+    standing = _ADDED * ~columns["detected"] + _CURRENT * (columns["misses"] == 0)
     affinity = (
-        overlaps[:, 0] * (1 - w)
-        + overlaps[:, 1] * w
-        + K("wd", 0.5) * (-distance / 8).exp()
-        + K("wl", 1) * likeness
+        _PIXELS * by_pixels
+        + _COURSE * by_course
+        + _NEARNESS * (distance / -8).exp()
+        + _PORTRAIT * (likeness - _ALIKE)
+        + _CUES * familiar
+        + (standing + _OLD * columns["known"].clamp(max=1))[:, None]
     )
-    affinity = affinity - K("wm", 0.1) * (columns["misses"] > 0)[:, None]
-    allowed = possible & (overlapping | (likeness >= K("alike", _ALIKE)))
-    return Pairs(index, affinity.clamp(min=1e-3).where(allowed, 0.0), similarity)
+    same = allowed & (by_pixels > _SAME) & (by_course > _CLOSE) & (likeness > (1 + _ALIKE) / 2)
+    return Pairs(rows, affinity.clamp(min=1e-3).where(allowed, 0.0), similarity, same)
+
+
+def _variances(guesses: Tensor, covariances: Tensor, blind: Tensor) -> Tensor:
+    """Return [T, 2, 4] for `_nearest`, where the second guess has run `blind` [T, 1] seconds."""
+    side = mean_side(guesses[:, :1])
+    # A lost filter's covariance spans the frame, and says nothing.
+    own = covariances.diagonal(0, 1, 2).minimum(side.square())
+    stray = (_STRAY * side * blind).square().expand(-1, 2)
+    place = torch.stack([own, stray], 1) + (_JITTER * sizes(guesses)).square()
+    size = (_SIZE_JITTER**2 * (1 + blind))[:, None].expand_as(place)
+    return torch.cat([place.clamp(min=1e-12), size], 2)
 
 
 def assign(index: np.ndarray, affinity: np.ndarray) -> np.ndarray:

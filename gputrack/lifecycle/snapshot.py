@@ -72,7 +72,6 @@ def restore(state: State, device: torch.device, example: Callable[[], State]) ->
             serials=dict(state["serials"].tolist()),
             clocks={int(stream): time for stream, time in state["clocks"].tolist()},
             names=tuple(json.loads(bytes(state["names"].tolist()))),
-            detected=bool(columns and columns["detected"].any()),
         )
         sound = _is_sound(table)
     except (ValueError, TypeError, OverflowError):

@@ -8,22 +8,15 @@ from torch import Tensor
 
 from gputrack.filters.base import Evidence, Step
 from gputrack.inputs.detections import Detections
-from gputrack.lifecycle.association import K
+from gputrack.lifecycle import records
 from gputrack.lifecycle.checks import check_columns, check_room
 from gputrack.lifecycle.guard import guarded
 from gputrack.lifecycle.moment import Moment
-from gputrack.lifecycle.reconcile import (
-    NOMINAL_FPS,
-    Births,
-    first_births,
-    fresh_spread,
-    reconcile,
-    records,
-)
+from gputrack.lifecycle.reconcile import Births, first_births, reconcile
 from gputrack.lifecycle.settings import Lifecycle
 from gputrack.lifecycle.table import Table, prefixed, section
 from gputrack.ops.noise import Noise, keys
-from gputrack.ops.tensors import upload
+from gputrack.ops.tensors import constant, upload
 from gputrack.parts import State
 from gputrack.tracks import Status
 
@@ -69,15 +62,17 @@ def start(
         "ages": torch.zeros_like(id_column),
         "boxes": boxes,
         "velocities": torch.zeros_like(boxes[:, :2]),
-        "covariances": fresh_spread(boxes),
+        "covariances": records.fresh_spread(boxes),
         "scores": torch.ones_like(boxes[:, 0]) if scores is None else scores,
         "status": torch.full_like(id_column, Status.TENTATIVE if tentative else Status.TRACKING),
         "hidden": torch.zeros_like(boxes[:, 0]),
     }
-    columns |= records(boxes, detected=scores is not None) | _part_columns(state, models)
+    columns |= records.first(
+        recipe.lifecycle, frames, boxes, detected=scores is not None
+    ) | _part_columns(state, models)
     if len(table):
         check_columns(recipe, columns, table.columns)
-    return table.append(columns, ids, streams, detected=scores is not None)
+    return table.append(columns, ids, streams)
 
 
 def advance(
@@ -111,23 +106,20 @@ def advance(
         "hidden": (step.hidden + step.dt).masked_fill(estimate.seen, 0.0),
         "waited": columns["waited"] + step.dt,
     }
-    amount = (step.dt * NOMINAL_FPS).clamp(max=_MOST_LEARNING) * estimate.learn
+    amount = _views(step.dt) * estimate.learn
 
     outcome = None
     if found is not None:
         # A fresh view of the models, since the candidates need windows of their own.
         judge = Evidence(evidence.cues, models, frames)
-        waited = columns["waited"]
+        refresh = _views(columns["waited"]) * rules.refresh
         outcome = reconcile(rules, columns, stepped.streams, judge, moment, found)
         columns, matched = outcome.columns, outcome.matched
         state = recipe.filter.correct(state, columns["boxes"], columns["velocities"], matched)
-        amount = torch.where(
-            matched, rules.refresh * (waited * NOMINAL_FPS).clamp(1, K("rmax", 4)), amount
-        )
-    if table.detected:
-        # While the detector denies a target, its box may well be on whatever hides it.
-        amount = amount * ~(columns["detected"] & (columns["misses"] > 0))
-    columns["status"] = _status(rules, columns, table.detected)
+        amount = torch.where(matched, refresh, amount)
+    # While the detector denies a target, its box may well be on whatever hides it.
+    amount = amount * columns["credible"]
+    columns["status"] = _status(rules, columns)
 
     models = [cue.adapt(model, frames, columns["boxes"], amount) for cue, model in evidence]
     parts = _part_columns(state, models)
@@ -140,16 +132,18 @@ def advance(
     return _with_births(recipe, table.keep(kept), moment, outcome.births, seed)
 
 
-def _status(rules: Lifecycle, columns: State, any_detected: bool) -> Tensor:
-    """Return int64 [T]. TRACKING, OCCLUDED and LOST are consecutive, and TENTATIVE is 0."""
-    hidden = columns["hidden"]
-    if not any_detected:
-        return (hidden > rules.lost_after).long() + (hidden > 0) + Status.TRACKING
-    detected, waited = columns["detected"], columns["waited"]
-    denied = (waited - rules.bridge) * (detected & (columns["misses"] > 0))
-    hidden = (hidden - K("coast", 0) * (detected & (columns["misses"] == 0))).maximum(denied)
-    status = (hidden > rules.lost_after).long() + (hidden > 0) + Status.TRACKING
-    return status * ~(detected & (columns["known"] + waited < rules.confirm_after))
+def _views(seconds: Tensor) -> Tensor:
+    """Return how many ordinary views one view after `seconds` [T] counts for."""
+    return (seconds * records.NOMINAL_FPS).clamp(max=_MOST_LEARNING)
+
+
+def _status(rules: Lifecycle, columns: State) -> Tensor:
+    """Return int64 [T], by the longer of the time out of view and the time past `shown_until`."""
+    waited = columns["waited"]
+    unseen = columns["hidden"].maximum(waited - columns["shown_until"])
+    # TRACKING, OCCLUDED and LOST are 1, 2 and 3, and TENTATIVE is 0.
+    status = torch.bucketize(unseen, constant((-1.0, 0.0, rules.lost_after), waited.device))
+    return status * (waited >= columns["shown_from"])
 
 
 def _with_births(

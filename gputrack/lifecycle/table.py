@@ -30,7 +30,6 @@ class Table:
     serials: dict[int, int] = field(default_factory=dict)  # stream -> targets started so far
     clocks: dict[int, float] = field(default_factory=dict)  # stream -> time of its last frame
     names: tuple[str, ...] = ()  # text labels; label -2 - i stands for names[i]
-    detected: bool = False  # whether a detection may have started any row; if not, a step does less
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -64,9 +63,7 @@ class Table:
         ids = np.arange(len(streams)) + self.next_id
         return replace(self, next_id=self.next_id + len(ids), serials=counts), ids, serials
 
-    def append(
-        self, columns: State, ids: np.ndarray, streams: np.ndarray, *, detected: bool
-    ) -> "Table":
+    def append(self, columns: State, ids: np.ndarray, streams: np.ndarray) -> "Table":
         """Add rows whose ids `number` gave."""
         if len(self):
             columns = {name: torch.cat([old, columns[name]]) for name, old in self.columns.items()}
@@ -75,7 +72,6 @@ class Table:
             columns=columns,
             ids=np.concatenate([self.ids, ids]),
             streams=np.concatenate([self.streams, streams]),
-            detected=self.detected or detected,
         )
 
     def without_stream(self, stream: int) -> "Table":

@@ -72,4 +72,4 @@ def start_waiting(
     columns["scores"] = torch.zeros_like(columns["scores"])
     columns["hidden"] = torch.full_like(columns["hidden"], recipe.lifecycle.lost_after + 1)
     counted = replace(table, next_id=new.next_id, serials=new.serials)
-    return counted.append(columns, new.ids, streams, detected=False)
+    return counted.append(columns, new.ids, streams)

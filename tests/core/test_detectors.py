@@ -1,0 +1,112 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torchvision import models
+
+from gputrack import InputError, Tracker, detectors
+from gputrack.detectors import Schedule
+from gputrack.ops.boxes import iou
+from tests.core.world import assert_same, box, draw, overlap, pair, started
+
+
+@pytest.fixture(autouse=True)
+def without_opencv(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cv2", None)
+
+
+def test_a_real_torchvision_model(tmp_path, device):
+    name, path = "ssdlite320_mobilenet_v3_large", tmp_path / "weights.pth"
+    torch.manual_seed(0)
+    model = models.get_model(name, weights_backbone=None, num_classes=3).eval().to(device)
+    torch.save({"model": model.state_dict(), "epoch": 3}, path)
+    frame = torch.from_numpy(draw(pair(0))).permute(2, 0, 1).to(device)
+    output = model([frame / 255])
+    detect = detectors.load(name, path, device)
+    torch.testing.assert_close(detect(draw(pair(0))), output[0])
+    tracks = Tracker(device=device, confident=float(output[0]["scores"][9].detach()))(frame, output)
+    assert len(tracks)
+    assert (tracks.boxes[:, None] == output[0]["boxes"]).all(2).any(1).all()
+    torch.save({"weight": torch.zeros(1)}, path)
+    with pytest.raises(InputError, match="does not fit"):
+        detectors.load(name, path)
+    path.write_text("not weights")
+    with pytest.raises(InputError, match="no plain state dict"):
+        detectors.load(name, path)
+
+
+@pytest.mark.parametrize(
+    ("spec", "weights", "message"),
+    [
+        ("yolo", None, "face, motion, module:function, .*fasterrcnn"),
+        ("ssd300_vgg16", None, "needs weights"),
+        ("ssd300_vgg16", "absent.pth", "cannot be read"),
+        ("motion", "some.pth", "drop it"),
+        ("absent_module:detect", None, "cannot be loaded"),
+        ("math:absent", None, "cannot be loaded"),
+        ("math:pi", None, "is a float"),
+    ],
+)
+def test_wrong_names(spec, weights, message):
+    with pytest.raises(InputError, match=message):
+        detectors.load(spec, weights)
+
+
+def test_a_function_in_the_working_folder(tmp_path, monkeypatch):
+    (tmp_path / "own_detector.py").write_text("def detect(frame):\n    return [frame]\n")
+    monkeypatch.chdir(tmp_path)
+    path = list(sys.path)
+    assert detectors.load("own_detector:detect")(3) == [3]
+    assert sys.path == path
+
+
+def test_motion_finds_what_moves_and_forgets_where_it_began():
+    detect, tracker = detectors.load("motion"), Tracker(device="cpu")
+    for step in range(30):
+        frame = draw(np.multiply(pair(step), 3), 576, 384)
+        tracks = tracker.update(frame, detect(frame))
+    tracks = tracks[tracks.visible]
+    assert (overlap(tracks[tracks.boxes[:, 1].argsort()], np.multiply(pair(29), 3)) > 0.6).all()
+    for still in (draw([]), draw([]) + 40, 255 - draw([]) // 4):
+        assert not len(detect(still)["boxes"])
+
+
+def test_a_face_and_its_torso():
+    picture = pytest.importorskip("skimage.data").astronaut()[:400].repeat(2, 0).repeat(2, 1)
+    boxes, labels = detectors.with_torsos(picture)
+    # Model-labelled, from the picture.
+    truth = {"face": [175, 75, 275, 185], "torso": [100, 200, 340, 400]}
+    for label, where in truth.items():
+        assert iou(boxes[labels.index(label)], 2 * torch.tensor(where)) > 0.5
+    assert not len(detectors.load("face")(draw([])[:9])["boxes"])
+    assert detectors.with_torsos(draw([]), [box(50, 100, 20, 20)])[1] == ["face"]
+
+
+def test_a_schedule_runs_every_n_frames():
+    schedule = Schedule(lambda frame: frame, every=3)
+    assert [schedule(n) for n in range(7)] == [0, None, None, 3, None, None, 6]
+
+
+def test_a_schedule_runs_early_once_for_each_fall():
+    schedule, runs = Schedule(lambda frame: frame, every=100, below=0.5), []
+    for step, score in enumerate([1, 1, 0.2, 0.2, 0.2, 0.9, 0.4]):
+        tracks = started(steps=0).tracks
+        tracks.scores[1] = score
+        runs.append(schedule(step, tracks))
+    assert runs == [0, None, 2, None, None, None, 6]
+
+
+def test_a_resumed_schedule_is_identical():
+    first, second = (Schedule(detectors.load("motion"), every=3) for _ in range(2))
+    for step in range(14):
+        first(draw(pair(step)))
+    second.load_state_dict(json.loads(json.dumps(first.state_dict())))
+    answers = [(first(draw(pair(step))), second(draw(pair(step)))) for step in range(14, 19)]
+    assert [ours is None for ours, _ in answers] == [True, False, True, True, False]
+    assert len(answers[1][0]["boxes"])
+    assert_same(*answers[1])
+    assert first.state_dict() == second.state_dict()
+    with pytest.raises(InputError, match="another detector"):
+        Schedule(print).load_state_dict(first.state_dict())
