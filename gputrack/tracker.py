@@ -32,7 +32,8 @@ from gputrack.parts import State, from_data, to_data
 from gputrack.recipe import Recipe
 from gputrack.tracks import Status, Tracks, no_tracks
 
-_REPORTED = ("ids", "boxes", "scores", "status", "streams", "labels", "velocities", "covariances")
+# The columns that `Tracks` shows, by dtype.
+_REPORTED = ("ids", "status", "streams", "labels"), ("boxes", "scores", "velocities", "covariances")
 
 
 class Tracker(torch.nn.Module):
@@ -300,7 +301,12 @@ class Tracker(torch.nn.Module):
     def _report(self, table: Table) -> Tracks:
         if not len(table):
             return no_tracks(self.device)
-        values = {name: table.columns[name].clone() for name in _REPORTED}
+        values: State = {}
+        for names in _REPORTED:
+            # One copy serves four columns: on a GPU, the cost is in the launches.
+            columns = [table.columns[name] for name in names]
+            copies = torch.cat([c.flatten() for c in columns]).split([c.numel() for c in columns])
+            values |= {n: new.view_as(c) for n, new, c in zip(names, copies, columns, strict=True)}
         return Tracks(**values, visible=values["status"] == Status.TRACKING, _names=table.names)
 
     def _commit_added(self, table: Table) -> Tensor:

@@ -139,7 +139,7 @@ def rate(
     offered = distance.isfinite()
     candidates = torch.where(offered[..., None], found[rows, :4], boxes[:, None])
     by_pixels, by_course = iou(guesses[:, :, None], candidates[:, None]).unbind(1)
-    likeness = resemblance(columns["portraits"], portraits[rows])
+    likeness = resemblance(columns["portraits"], rows, others=portraits)
     allowed = by_pixels.maximum(by_course) >= rules.overlap
     allowed |= (distance < _GATE) & (likeness >= _PA)
     allowed &= offered & ((found[rows, 4] >= rules.confident) | (by_pixels >= _CLOSE))

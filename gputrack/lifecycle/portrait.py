@@ -4,9 +4,9 @@ The cues learn from the tracker's own boxes, and so come to like whatever draws 
 portrait learns from matched detections only, and can tell when that has happened.
 """
 
-import torch
 from torch import Tensor
 
+from gputrack.ops.dispatch import op
 from gputrack.ops.frames import Frames
 from gputrack.ops.histogram import Sampling, histograms
 from gputrack.ops.tensors import constant
@@ -23,6 +23,7 @@ def portray(frames: Frames, boxes: Tensor) -> Tensor:
     return histograms(frames, bands, sampling=_SAMPLING).flatten(1) / len(_BANDS)
 
 
-def resemblance(portraits: Tensor, others: Tensor) -> Tensor:
-    """Portraits [T, B] and [T, K, B] -> their Bhattacharyya coefficients [T, K]."""
-    return torch.sqrt(portraits[:, None] * others).sum(2)
+@op(lambda portraits, rows, *, others: 8 * rows.shape[1] * others.shape[1])
+def resemblance(portraits: Tensor, rows: Tensor, *, others: Tensor) -> Tensor:
+    """Return the Bhattacharyya coefficients [T, K] of portraits [T, B] and `others[rows]`."""
+    return (others[rows] * portraits[:, None]).sqrt_().sum(2)

@@ -17,7 +17,7 @@ NOMINAL_FPS = 30.0
 
 # Seconds of matches over which a pace, and a look, are averaged.
 _PACE_MEMORY, _LOOK_MEMORY = 0.7, 2.0
-# A first pace is weighed against standing still for this long, lest two close matches give a wild one.
+# A first pace is weighed against this long at rest, lest two close matches give a wild one.
 _AT_REST = 0.1
 # Seconds after which a course says nothing more.
 _HORIZON = 3.0
