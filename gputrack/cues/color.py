@@ -75,8 +75,8 @@ class ColorHistogram(Cue):
         around = histograms(frames, boxes[:, None], sampling=ring)[:, 0]
         if self.background == "model":
             # The share of one point. (17) itself plays down nothing on a background of one colour.
-            least = 1 / grid(ring.region, ring.side, boxes.device).shape[1]
-            return around.clamp_(min=least).reciprocal_().mul_(least)
+            one = 1 / grid(ring.region, ring.side, boxes.device).shape[1]
+            return around.clamp_(min=one).reciprocal_().mul_(one)
         least = around.where(around > 0, 1.0).amin(1, keepdim=True)
         return least / around.maximum(least)
 

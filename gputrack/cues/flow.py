@@ -41,7 +41,7 @@ class OpticalFlow(Cue):
 
     identifies: ClassVar[bool] = False
 
-    sharpness: float = number(3.0, 1e-6)
+    sharpness: float = number(6.0, 1e-6)
     drift: float = number(0.2, 0, 1)
     leash: float = number(0.5, 1e-3)
     features: int = count(24, 1, 1024)

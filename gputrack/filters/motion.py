@@ -36,7 +36,7 @@ class Motion(Part):
     size: float = number(0.02)
     growth: float = number(0.02)
     persistence: float = number(0.5)
-    leap: float = number(3.0, 1)
+    leap: float = number(5.0, 1)
 
     def move(self, particles: Tensor, step: Step) -> Tensor:
         """Particles [T, 7, N] -> [T, 7, N] one step later (9), with centres kept in the frame."""

@@ -53,7 +53,7 @@ class ParticleFilter(Filter):
         state = self._propagate(state, evidence, step)
         particles = state["particles"]
         boxes = torch.cat([to_boxes(particles), self.appearance.probe_boxes(step)], 1)
-        scores, similarity = weigh(evidence, boxes, step.lost)
+        scores, similarity = weigh(evidence, boxes)
         log_weights = (state["log_weights"] + scores[:, : self.particles]).log_softmax(1)
         best, covariances = self._estimate(particles, log_weights)
 

@@ -19,18 +19,13 @@ def identify(evidence: Evidence, boxes: Tensor) -> Tensor:
     return identity.similarity(identity.score(boxes))
 
 
-def weigh(evidence: Evidence, boxes: Tensor, lost: Tensor) -> tuple[Tensor, Tensor]:
-    """Boxes [T, N, 4] -> all cues' log-likelihoods, and `identify`'s similarities, [T, N] each.
-
-    Only the cues that identify a target guide the search for one that is `lost` [T].
-    """
+def weigh(evidence: Evidence, boxes: Tensor) -> tuple[Tensor, Tensor]:
+    """Boxes [T, N, 4] -> all cues' log-likelihoods, and `identify`'s similarities, [T, N] each."""
     identity = _identifying(evidence)
     scores = identity.score(boxes)
-    similarity = identity.similarity(scores)
-    if len(identity.cues) == len(evidence.cues):
-        return scores, similarity
-    others = (cue.score(m, evidence.frames, boxes) for cue, m in evidence if not cue.identifies)
-    return torch.where(lost[:, None], scores, reduce(torch.add, others, scores)), similarity
+    rest = [(cue, model) for cue, model in evidence if all(cue is not c for c in identity.cues)]
+    others = (cue.score(model, evidence.frames, boxes) for cue, model in rest)
+    return reduce(torch.add, others, scores), identity.similarity(scores)
 
 
 def measure(evidence: Evidence, boxes: Tensor) -> list[Tensor]:

@@ -20,12 +20,24 @@ from gputrack.ops.numba.lanes import (
     whole_vectors,
 )
 from gputrack.ops.numba.runtime import exact, helper, inlined, kernel, prange
-from gputrack.ops.numba.simd import LANES, fill, if_above, larger, load, smaller, store
+from gputrack.ops.numba.simd import (
+    LANES,
+    fill,
+    if_above,
+    lane_sum,
+    larger,
+    load,
+    root,
+    smaller,
+    store,
+)
 
 f32 = np.float32
 Code = tuple[int, int, int, int, int]
 # Where the padding points lie: further out than any real one.
 _SPARE = 4.0
+# Neighbours often share a bin. Counted into separate tallies, they need not wait for each other.
+_TALLIES = 4
 
 
 @cache
@@ -150,13 +162,19 @@ def _compact(model: np.ndarray, slot: np.ndarray, kept: np.ndarray) -> int:
 def _coefficient(
     bins: np.ndarray, weight: np.ndarray, slot: np.ndarray, kept: np.ndarray, counts: np.ndarray
 ) -> Any:
-    for p in range(len(bins)):
-        counts[slot[bins[p]]] += weight[p]
-    result = f32(0)
-    for b in range(len(counts)):
-        result += np.sqrt(counts[b] * kept[b])
-        counts[b] = 0
-    return result / np.sqrt(max(total(weight), f32(1e-12)))
+    """Leaves `counts` [_TALLIES, slots] at zero, as it found it."""
+    width, result, mass = counts.shape[1], fill(0), fill(0)
+    for p in range(0, len(bins), _TALLIES):
+        for i in range(_TALLIES):
+            counts[i, slot[bins[np.uint64(p + i)]]] += weight[np.uint64(p + i)]
+    for b in range(0, width, LANES):
+        count = fill(0)
+        for i in range(_TALLIES):
+            count += load(counts, i * width + b)
+            store(counts, i * width + b, fill(0))
+        result += root(count * load(kept, b))
+        mass += count
+    return lane_sum(result) / np.sqrt(max(lane_sum(mass), f32(1e-12)))
 
 
 @kernel
@@ -172,8 +190,8 @@ def _bhattacharyya(
     for t in prange(len(boxes)):
         at, weight, bins = np.empty(size, np.int64), np.empty(size, f32), np.empty(size, np.uint32)
         slot, kept = np.empty(model.shape[1], np.uint32), np.zeros(model.shape[1] + 32, f32)
-        # Padded to whole vectors, to spare each box a scalar tail.
-        counts = np.zeros((_compact(model[t], slot, kept) + 31) // 32 * 32, f32)
+        used = _compact(model[t], slot, kept)
+        counts = np.zeros((_TALLIES, (used + LANES - 1) // LANES * LANES), f32)
         layout = layouts[t]
         for n in range(boxes.shape[1]):
             box = (boxes[t, n, 0], boxes[t, n, 1], boxes[t, n, 2], boxes[t, n, 3])

@@ -1,0 +1,293 @@
+"""Measure the five papers' own claims, and print them beside the papers' figures.
+
+    python scripts/paper_claims.py [--trials 20] [--data FOLDER] [--only NAME ...]
+
+Each trial is a generated scene with its own background, colours and noise. FOLDER holds sequences
+in OTB's form; with it, each comparison is also made on those.
+"""
+
+import argparse
+import math
+import timeit
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import av
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from gputrack import Tracker, methods
+from gputrack.cues import ColorHistogram, Contour, SpatialMixture
+from gputrack.filters import ParticleFilter
+from gputrack.ops.boxes import iou, mean_side
+from gputrack.ops.dispatch import using
+from gputrack.ops.frames import Frames, Picture
+from gputrack.ops.histogram import Sampling, histograms
+from gputrack.ops.mean_shift import mean_shift
+from gputrack.recipe import Recipe
+
+WIDTH, HEIGHT, STEPS = 240, 160, 60
+Y, X = np.mgrid[:HEIGHT, :WIDTH] + 0.5
+
+Clip = Iterable[tuple[np.ndarray, np.ndarray]]
+"""Frames, each with the target's true box."""
+Scene = Callable[["Stage", int], np.ndarray]
+"""Paints one step on a stage, and returns the target's box."""
+
+
+class Stage:
+    """One trial's background and its two contrasting colours."""
+
+    def __init__(self, seed: int) -> None:
+        self.rng = np.random.default_rng(seed)
+        self.ground = self.texture(HEIGHT, WIDTH, 6) * 14 + (85, 110, 85)
+        self.colors = self.rng.permutation([(215, 60, 50), (50, 70, 215), (225, 205, 60)])[:2]
+        self.grain = self.texture(64, 64, 1.5)[..., :1] * 22
+        self.frame = self.ground
+
+    def texture(self, height: int, width: int, blur: float) -> np.ndarray:
+        noise = ndimage.gaussian_filter(self.rng.normal(size=(height, width, 3)), (blur, blur, 0))
+        return noise / noise.std()
+
+    def paint(
+        self, x: float, y: float, radius: float, colors: np.ndarray, soft: float = 1
+    ) -> np.ndarray:
+        """Paint a grained disc, with one colour above and one below and an edge `soft` wide."""
+        grain = self.grain[(Y - y + 32).astype(int) % 64, (X - x + 32).astype(int) % 64]
+        look = np.where((y > Y)[..., None], *colors) + grain
+        cover = ((radius - np.hypot(X - x, Y - y)) / soft + 0.5).clip(0, 1)[..., None]
+        self.frame = self.frame + cover * (look - self.frame)
+        return np.array([x - radius, y - radius, x + radius, y + radius])
+
+    def play(self, scene: Scene) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for step in range(STEPS * (5 if scene is dusk else 1)):
+            self.frame = self.ground
+            truth = scene(self, step)
+            noisy = self.frame + self.rng.normal(0, 2, (HEIGHT, WIDTH, 1))
+            yield noisy.clip(0, 255).astype(np.uint8), truth
+
+
+def wander(stage: Stage, step: int) -> np.ndarray:
+    """A target of the paper's size, 50 pixels, that moves up to 6 pixels a step."""
+    return stage.paint(
+        120 + 70 * math.sin(step / 14), 80 + 40 * math.sin(step / 11), 25, stage.colors
+    )
+
+
+def bounce(stage: Stage, step: int) -> np.ndarray:
+    """A ball falls from rest, and reaches the floor at about its own width a step."""
+    fall = min(step % 28, 28 - step % 28)
+    return stage.paint(20 + 3 * step, 12 + 0.7 * fall**2, 9, stage.colors)
+
+
+def occlusion(stage: Stage, step: int) -> np.ndarray:
+    """The target passes behind a post, which hides all of it for seven steps."""
+    truth = stage.paint(20 + 3 * step, 80, 12, stage.colors)
+    stage.frame = np.where((abs(X - 100) < 22)[..., None], 140.0, stage.frame)
+    return truth
+
+
+def dusk(stage: Stage, step: int) -> np.ndarray:
+    """The light fades evenly to a half in ten seconds."""
+    truth = wander(stage, step)
+    stage.frame = stage.frame * (1 - 0.1 * step / STEPS)
+    return truth
+
+
+def meeting(stage: Stage, step: int, flipped: bool) -> np.ndarray:
+    """The target overtakes a twin, the same way up or `flipped`, and turns back as they meet."""
+    stage.paint(90 + step, 86, 14, stage.colors[:: -1 if flipped else 1])
+    return stage.paint(124 - 3 * abs(step - 30), 78, 14, stage.colors)
+
+
+def turning(stage: Stage, step: int) -> np.ndarray:
+    """The target keeps its outline, but between steps 15 and 25 turns grey."""
+    turned = np.clip((step - 15) / 10, 0, 1)
+    return stage.paint(30 + 3 * step, 80, 16, stage.colors + turned * (175 - stage.colors))
+
+
+def blurred(stage: Stage, step: int) -> np.ndarray:
+    """The target keeps its colours, but its edge is a blur, and it passes a sharp grey disc."""
+    stage.paint(110, 84, 16, np.full((2, 3), 175))
+    return stage.paint(30 + 3 * step, 80, 16, stage.colors, soft=1 + min(step, 14))
+
+
+def follow(recipe: Recipe, clip: Clip, seed: int = 0) -> np.ndarray:
+    """Return the overlap with the truth in each frame after the first that has a true box."""
+    tracker, overlaps = Tracker(recipe, device="cpu", seed=seed), []
+    for index, (frame, truth) in enumerate(clip):
+        if index == 0:
+            tracker.add(frame, truth[None])
+            continue
+        found = tracker.update(frame).boxes[0]
+        if np.isfinite(truth).all():
+            overlaps.append(iou(found, torch.tensor(truth)).item())
+    return np.array(overlaps)
+
+
+def contest(scene: Scene, recipes: dict[str, Recipe], trials: int) -> dict[str, float]:
+    """Return each recipe's share of trials whose last ten frames overlap the truth by over 0.5."""
+    held = dict.fromkeys(recipes, 0.0)
+    for seed in range(trials):
+        clip = list(Stage(seed).play(scene))
+        for name, recipe in recipes.items():
+            held[name] += float(follow(recipe, clip, seed)[-10:].mean() > 0.5)
+    return {name: wins / trials for name, wins in held.items()}
+
+
+def named(*names: str) -> dict[str, Recipe]:
+    return {name: methods.get(name) for name in names}
+
+
+_COLOR, _CONTOUR = methods.get("color_contour").cues
+_FLOW = methods.get("color_flow")
+HYPOTHESES = named("color_pf", "mean_shift", "kalman_mean_shift") | {
+    "plain mean shift": methods.get("mean_shift").with_settings(background="none", rate=0)
+}
+UPDATES = {f"rate={r}": methods.get("color_pf").with_settings(rate=r) for r in (0, 0.01, 0.03)}
+FUSION = named("color_contour") | {
+    "colour alone": Recipe(filter=ParticleFilter(), cues=(_COLOR,)),
+    "contour alone": Recipe(filter=ParticleFilter(), cues=(Contour(sharpness=20),)),
+}
+_WHOLE = replace(_FLOW.cues[0], core=1, split=1, power=2, side=12)
+FLOW = named("color_flow") | {
+    "without flow": replace(_FLOW, cues=_FLOW.cues[:1]),
+    "one part, with flow": replace(_FLOW, cues=(_WHOLE, _FLOW.cues[1])),
+    "one part, without": replace(_FLOW, cues=(_WHOLE,)),
+}
+CONTESTS: dict[str, tuple[Scene, dict[str, Recipe]]] = {
+    "bounce": (bounce, HYPOTHESES),
+    "occlusion": (occlusion, HYPOTHESES),
+    "light": (dusk, UPDATES),
+    "layout": (partial(meeting, flipped=True), named("smog", "color_pf")),
+    "colour_change": (turning, FUSION),
+    "blur": (blurred, FUSION),
+    "twin": (partial(meeting, flipped=False), FLOW),
+}
+
+
+def frames_of(frame: np.ndarray) -> Frames:
+    pixels = torch.from_numpy(frame.clip(0, 255).astype(np.uint8)).permute(2, 0, 1)
+    return Frames([Picture(pixels)], torch.zeros(1, dtype=torch.int64))
+
+
+def iterations(clips: Iterable[Clip]) -> dict[str, float]:
+    """Count the paper's plain iteration at one size. The saving is (16) over (15)."""
+    sampling, log = Sampling("rgb", (16, 16, 16), "epanechnikov", "ellipse", 24), []
+    with using("numba"):
+        for clip in clips:
+            frames = iter(clip)
+            first, truth = next(frames)
+            box = torch.tensor(truth, dtype=torch.float32)[None, None]
+            model = histograms(frames_of(first), box, sampling=replace(sampling, side=48))[:, 0]
+            for frame, _ in frames:
+                box, steps = mean_shift(
+                    frames_of(frame), box, model, sampling=sampling, iterations=20, tolerance=0.5
+                )
+                log.append((steps.item(), mean_side(box).item()))
+    steps, side = np.mean(log, 0)
+    return {"iterations": steps, "saving": 2 * side / steps}
+
+
+def scorer(
+    cue: ColorHistogram | SpatialMixture, stage: Stage, truth: np.ndarray
+) -> Callable[[Tensor], Tensor]:
+    """Start a cue on the stage as it stands; return a function from boxes to their similarity."""
+    frames = frames_of(stage.frame)
+    box = torch.tensor(truth, dtype=torch.float32)[None]
+    model = cue.observe(cue.start(frames, box), frames, box[:, None], torch.ones(1, 1).bool())
+    return lambda boxes: cue.score(model, frames, boxes[None].float())[0] / cue.sharpness + 1
+
+
+def likeness(trials: int) -> dict[str, float]:
+    """Return the mean similarity of a target to its upside-down twin."""
+    cues = {"smog": SpatialMixture(), "histogram": ColorHistogram()}
+    found = dict.fromkeys(cues, 0.0)
+    for stage in map(Stage, range(trials)):
+        truth = stage.paint(60, 80, 20, stage.colors)
+        twin = torch.tensor(stage.paint(170, 80, 20, stage.colors[::-1]))
+        for name, cue in cues.items():
+            found[name] += scorer(cue, stage, truth)(twin[None]).item() / trials
+    return found
+
+
+def integral_speed(particles: int) -> dict[str, float]:
+    """Time the likelihoods of one 50-pixel target, where both forms read every pixel."""
+    stage = Stage(0)
+    truth = stage.paint(120, 80, 25, stage.colors)
+    boxes = torch.tensor(truth + np.tile(stage.rng.normal(0, 5.5, (particles, 2)), 2))
+    cues = {
+        "integral ms": SpatialMixture(cells=120, side=50),
+        "histogram ms": ColorHistogram(bins=(16, 16, 16), region="box", kernel="flat", side=50),
+    }
+    found = {}
+    with using("numba"):
+        for name, cue in cues.items():
+            score = partial(scorer(cue, stage, truth), boxes)
+            found[name] = 1e3 * min(timeit.repeat(score, number=1, repeat=30))
+    return found | {"ratio": found["histogram ms"] / found["integral ms"]}
+
+
+def pictures(sequence: Path) -> Iterator[np.ndarray]:
+    for path in [*sequence.glob("video.*")] or sorted(sequence.glob("img*/*.jpg")):
+        with av.open(str(path)) as container:
+            yield from (frame.to_ndarray(format="rgb24") for frame in container.decode(video=0))
+
+
+def real_clips(folder: Path) -> Iterator[Clip]:
+    """Yield each sequence whose labels are 1-based x, y, w, h."""
+    for path in sorted(folder.glob("*/groundtruth*.txt")):
+        table = np.loadtxt(path.read_text().replace(",", " ").splitlines(), ndmin=2)
+        if table.shape[1] == 4:
+            boxes = np.hstack([table[:, :2], table[:, :2] + table[:, 2:]]) - 1
+            yield zip(pictures(path.parent), boxes, strict=False)
+
+
+def report(name: str, figures: dict[str, float]) -> None:
+    print(
+        f"{name:34}", ", ".join(f"{key}: {value:.2f}" for key, value in figures.items()), flush=True
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    names = ["iterations", "likeness", *CONTESTS, "speed"]
+    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    options = parser.parse_args()
+    if options.trials < 1:
+        parser.error(f"--trials {options.trials} is too few; give 1 or more")
+    if options.data and next(real_clips(options.data), None) is None:
+        parser.error(
+            f"--data {options.data} holds no NAME/groundtruth*.txt; give a folder that does"
+        )
+
+    if "iterations" in options.only:
+        print("Comaniciu: 4.19 iterations a frame, a saving of 24 over a full search")
+        report("generated", iterations(Stage(seed).play(wander) for seed in range(options.trials)))
+        if options.data:
+            report("real", iterations(real_clips(options.data)))
+    if "likeness" in options.only:
+        report("similarity to a flipped twin", likeness(options.trials))
+    chosen = {name: value for name, value in CONTESTS.items() if name in options.only}
+    for name, (scene, recipes) in chosen.items():
+        report(f"{name}, share of trials held", contest(scene, recipes, options.trials))
+    if options.data:
+        for name, recipe in {n: r for _, rs in chosen.values() for n, r in rs.items()}.items():
+            overlaps = [follow(recipe, clip).mean() for clip in real_clips(options.data)]
+            report(f"real, {name}", {"mean overlap": float(np.mean(overlaps))})
+    if "speed" in options.only:
+        print("Wang: the integral form is 10 to 20 times as fast, and nearly flat in particles")
+        for particles in (100, 200, 400, 800):
+            report(f"{particles} particles", integral_speed(particles))
+
+
+if __name__ == "__main__":
+    main()
