@@ -32,14 +32,13 @@ _STRAY = 0.6
 _GATE = 13.3
 # Portraits of two things seldom resemble each other more than this, and of one thing seldom less.
 _ALIKE = 0.6
-# What each kind of evidence adds to an affinity, from its worst to its best.
-_PIXELS, _COURSE, _NEARNESS, _PORTRAIT, _CUES = 0.3, 0.7, 0.5, 4.0, 0.3
+# The weights of the evidence in an affinity. A portrait's useful range is only that above _ALIKE.
+_PIXELS, _COURSE, _NEARNESS, _PORTRAIT, _CUES = 0.5, 0.5, 0.5, 4.0, 0.3
 # Between equals, a detection goes to a target that the user added, then to one that the last run
 # matched, then to the older.
 _ADDED, _CURRENT, _OLD = 0.3, 0.1, 0.05
 # Affinities are rounded to this many steps, on which the solver's sums are exact.
 _STEPS = 1 << 20
-_PA, _LA = 0.6, 0.0
 
 
 class Pairs(NamedTuple):
@@ -141,7 +140,7 @@ def rate(
     by_pixels, by_course = iou(guesses[:, :, None], candidates[:, None]).unbind(1)
     likeness = resemblance(columns["portraits"], rows, others=portraits)
     allowed = by_pixels.maximum(by_course) >= rules.overlap
-    allowed |= (distance < _GATE) & (likeness >= _PA)
+    allowed |= (distance < _GATE) & (likeness >= _ALIKE)
     allowed &= offered & ((found[rows, 4] >= rules.confident) | (by_pixels >= _CLOSE))
 
     evidence.observe(candidates, allowed)

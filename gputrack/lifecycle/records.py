@@ -23,8 +23,9 @@ _AT_REST = 0.1
 _HORIZON = 3.0
 # Under this overlap with its detection, the tracker was off its target, and has no say in the box.
 _HELD = 0.5
+# The course's share, beside the pixels', in the tracker's own box. It steadies a jittery filter.
+_COURSE_SHARE = 0.3
 _NEVER = 1e30
-_CW, _SZ, _TP, _VP = 0.5, 0.5, 0.5, 0.0
 
 
 def first(rules: Lifecycle, frames: Frames, boxes: Tensor, *, detected: bool) -> State:
@@ -81,7 +82,7 @@ def at_match(
     spread = torch.where(held[:, None, None], columns["covariances"], fresh_spread(boxes))
     return {
         "boxes": boxes,
-        "velocities": torch.where(held[:, None], _mix(columns["velocities"], paces, _VP), paces),
+        "velocities": torch.where(held[:, None], columns["velocities"], paces),
         "covariances": spread,
         "scores": columns["scores"].maximum(found[:, 4]),
         "labels": torch.where(columns["labels"] == -1, found[:, 5].long(), columns["labels"]),
@@ -129,12 +130,12 @@ def _fused(rules: Lifecycle, columns: State, found: Tensor, held: Tensor) -> Ten
     if rules.trust == 1:
         return found
     waited, known = columns["waited"][:, None], columns["known"][:, None]
-    own = _mix(columns["boxes"], course(columns)[0], _CW)
+    own = _mix(columns["boxes"], course(columns)[0], _COURSE_SHARE)
     # The tracker's error grows with the root of the wait, and the detector's does not.
-    doubt = ((waited * NOMINAL_FPS).clamp(min=1) ** _TP * math.log1p(-rules.trust)).exp()
+    doubt = ((waited * NOMINAL_FPS).clamp(min=1).sqrt() * math.log1p(-rules.trust)).exp()
     doubt = doubt * held[:, None]
     # A size changes slowly, so it is averaged for longer, but the first one has no claim to last.
-    lasting = doubt**_SZ * known / (known + waited)
+    lasting = doubt.sqrt() * known / (known + waited)
     return around(
         _mix(centers(found), centers(own), doubt), _mix(sizes(found), sizes(own), lasting)
     )

@@ -15,7 +15,7 @@ class Lifecycle(Part):
     none. Those from `weak` up can only sustain a target. A match needs an intersection over union
     of `overlap`, or a likely place and a like appearance. It moves the box by the share `trust`
     towards the detection, more after a longer wait; at 1 the detection becomes the answer. The
-    cues then learn `refresh` times as fast as from the tracker's own box.
+    cues then learn from it `refresh` times as much as from all frames since the last match.
 
     A new target is TENTATIVE for `confirm_after`, and ends if the detector's next run misses it.
     Later, a missed target stays visible until `bridge` after its last match, and retires when
@@ -27,7 +27,7 @@ class Lifecycle(Part):
     weak: float = number(0.1, 0, 1)
     overlap: float = number(0.3, 0.01, 1)
     trust: float = number(0.4, 0, 1)
-    refresh: float = number(10.0)
-    confirm_after: float = number(0.05)
+    refresh: float = number(1.5)
+    confirm_after: float = number(0.03)
     bridge: float = number(0.3)
-    retire_after: float = number(2.0)
+    retire_after: float = number(3.0)

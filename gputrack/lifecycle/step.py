@@ -106,13 +106,14 @@ def advance(
         "hidden": (step.hidden + step.dt).masked_fill(estimate.seen, 0.0),
         "waited": columns["waited"] + step.dt,
     }
-    amount = _views(step.dt) * estimate.learn
+    amount = (step.dt * records.NOMINAL_FPS).clamp(max=_MOST_LEARNING) * estimate.learn
 
     outcome = None
     if found is not None:
         # A fresh view of the models, since the candidates need windows of their own.
         judge = Evidence(evidence.cues, models, frames)
-        refresh = _views(columns["waited"]) * rules.refresh
+        # A match vouches for the frames since the last one, up to a second of them.
+        refresh = columns["waited"].clamp(max=1) * (records.NOMINAL_FPS * rules.refresh)
         outcome = reconcile(rules, columns, stepped.streams, judge, moment, found)
         columns, matched = outcome.columns, outcome.matched
         state = recipe.filter.correct(state, columns["boxes"], columns["velocities"], matched)
@@ -130,11 +131,6 @@ def advance(
     kept = np.ones_like(rows)
     kept[rows] = ~outcome.retired
     return _with_births(recipe, table.keep(kept), moment, outcome.births, seed)
-
-
-def _views(seconds: Tensor) -> Tensor:
-    """Return how many ordinary views one view after `seconds` [T] counts for."""
-    return (seconds * records.NOMINAL_FPS).clamp(max=_MOST_LEARNING)
 
 
 def _status(rules: Lifecycle, columns: State) -> Tensor:

@@ -114,7 +114,7 @@ def test_two_targets_on_one_thing_merge(device):
 def test_a_missed_target_hides_and_then_retires_but_an_added_one_stays(every, device):
     tracker, scene = settled(device), draw([HERE, box(10, 10)])
     tracker.add(scene, box(10, 10))
-    steps = [tracker.update(scene, None if step % every else []) for step in range(1, 41)]
+    steps = [tracker.update(scene, None if step % every else []) for step in range(1, 46)]
     life = [tracks.status[0].item() for tracks in steps if len(tracks) == 2]
     assert life == sorted(life)
     assert (life[0], life[-1]) == (Status.TRACKING, Status.LOST)
