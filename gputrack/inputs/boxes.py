@@ -9,7 +9,7 @@ from gputrack.errors import InputError
 from gputrack.ops.boxes import around
 
 # A box may reach this many frame sizes beyond its frame.
-_FARTHEST = 8
+FARTHEST = 8
 
 
 def to_array(values: Any, name: str) -> np.ndarray:
@@ -53,7 +53,7 @@ def check_boxes(boxes: np.ndarray, width: int, height: int, name: str = "boxes")
         (~np.isfinite(boxes), "is not finite; drop it or give real coordinates"),
         (high <= low, "has no area; give x1, y1, x2, y2 (not x, y, w, h) with x2 > x1, y2 > y1"),
         ((high <= 0) | (low >= frame), f"lies outside the {size}; give pixels of this frame"),
-        (abs(boxes) > _FARTHEST * frame.max(), f"dwarfs the {size}; give pixels of this frame"),
+        (abs(boxes) > FARTHEST * frame.max(), f"dwarfs the {size}; give pixels of this frame"),
     )
     for wrong, fault in faults:
         if wrong.any():

@@ -14,11 +14,10 @@ from gputrack.filters.base import Evidence
 from gputrack.lifecycle.portrait import resemblance
 from gputrack.lifecycle.records import course
 from gputrack.lifecycle.settings import Lifecycle
-from gputrack.ops.boxes import centers, intersection, iou, mean_side, sizes
+from gputrack.lifecycle.shelf import CANDIDATES, Shelf
+from gputrack.ops.boxes import centers, iou, mean_side, sizes
 from gputrack.ops.dispatch import op
 from gputrack.parts import State
-
-CANDIDATES = 4
 
 # Two boxes with this intersection over union show one thing.
 _SAME = 0.7
@@ -51,64 +50,45 @@ class Pairs(NamedTuple):
 
 
 def no_pairs(boxes: Tensor) -> Pairs:
-    """Return the pairs of targets in boxes [T, 4] whose streams have no detections."""
+    """Return the pairs of targets in boxes [T, 4] when nothing was detected."""
     zero = torch.zeros_like(boxes[:, :1])
     return Pairs(zero.long(), zero, zero, zero.bool())
 
 
-def spans(found: np.ndarray, streams: np.ndarray) -> tuple[np.ndarray, int]:
-    """Return the rows [N, 2] (first, end) that `streams` [N] have in sorted `found` [D], and the
-    length of the longest such run."""
-    ends = np.stack([np.searchsorted(found, streams, side) for side in ("left", "right")], 1)
-    return ends, int(np.diff(ends).max(initial=0))
+def _cost(*_: Tensor, shelf: Shelf) -> int:
+    return 160 * shelf.width
 
 
-def _own_stream(span: Tensor, labels: Tensor, found: Tensor, width: int) -> tuple[Tensor, ...]:
-    """Return the index [N, W], values [N, W, 6] and eligibility [N, W] of each row's detections."""
-    index = span[:, :1] + torch.arange(width, device=span.device)
-    real = index < span[:, 1:]
-    index = index.clamp(max=len(found) - 1)
-    values = found[index]
-    theirs, ours = values[..., 5], labels[:, None]
-    agree = (theirs == ours) | (theirs == -1) | (ours == -1)
-    return index, values, real & agree & (values[..., 4] >= 0)
-
-
-def _cost(*_: Tensor, found: Tensor, width: int) -> int:
-    return 160 * width
-
-
-def screen(found: Tensor, frame: Tensor, rules: Lifecycle) -> Tensor:
-    """Return detections [D, 6] in which those of no use, in frames of size [D, 2], score -1."""
-    boxes, whole = found[:, :4], torch.nn.functional.pad(frame, (2, 0))
-    useful = (intersection(boxes, whole) > 0) & (found[:, 4] >= rules.weak)
-    useful &= (boxes.abs() <= 8 * frame.amax(1, keepdim=True)).all(1)
-    harmless = torch.cat([whole, torch.full_like(frame, -1.0)], 1)
-    return torch.where(useful[:, None], found, harmless)
+def may_start(rules: Lifecycle, shelf: Shelf) -> Tensor:
+    """Return bool [D]: the confident detections that no better one repeats."""
+    rows = torch.arange(len(shelf.values), device=shelf.values.device)
+    return (shelf.values[:, 4] >= rules.confident) & ~_repeated(rows, shelf=shelf)
 
 
 @op(_cost)
-def repeated(own: Tensor, rows: Tensor, span: Tensor, *, found: Tensor, width: int) -> Tensor:
-    """Return bool [D]: whether a better detection shows the same thing as each of `own` [D, 6]."""
-    index, values, eligible = _own_stream(span, own[:, 5], found, width)
-    theirs, ours = values[..., 4], own[:, 4:5]
-    better = (theirs > ours) | ((theirs == ours) & (index < rows[:, None]))
-    return (eligible & better & (iou(own[:, None, :4], values[..., :4]) > _SAME)).any(1)
+def _repeated(own: Tensor, *, shelf: Shelf) -> Tensor:
+    """Return bool [N]: whether a better detection shows the same thing as each of rows `own`."""
+    boxes, ours, labels = shelf.values[own].split([4, 1, 1], 1)
+    rows, values, eligible = shelf.near(centers(boxes)[:, 0], shelf.streams[own], labels[:, 0])
+    theirs = values[..., 4]
+    better = (theirs > ours) | ((theirs == ours) & (rows < own[:, None]))
+    return (eligible & better & (iou(boxes[:, None], values[..., :4]) > _SAME)).any(1)
 
 
 @op(_cost)
 def _nearest(
-    guesses: Tensor, variances: Tensor, labels: Tensor, span: Tensor, *, found: Tensor, width: int
+    guesses: Tensor, variances: Tensor, streams: Tensor, labels: Tensor, *, shelf: Shelf
 ) -> tuple[Tensor, Tensor]:
-    """Return the index and squared distance [T, K] of the detections nearest to guesses [T, 2, 4].
+    """Return the rows and squared distances [T, K] of the detections nearest to guesses [T, 2, 4].
 
     `variances` [T, 2, 4] are those of each guess's centre and log size.
     """
-    index, values, eligible = _own_stream(span, labels, found, width)
-    offsets = _pose(values[..., :4])[:, None] - _pose(guesses)[:, :, None]
+    poses = _pose(guesses)
+    rows, values, eligible = shelf.near(poses[..., 0].mean(1), streams, labels)
+    offsets = _pose(values[..., :4])[:, None] - poses[:, :, None]
     distance = (offsets.square() / variances[:, :, None]).sum(3).amin(1)
     distance, order = distance.masked_fill(~eligible, torch.inf).topk(CANDIDATES, largest=False)
-    return index.gather(1, order), distance
+    return rows.gather(1, order), distance
 
 
 def _pose(boxes: Tensor) -> Tensor:
@@ -116,15 +96,9 @@ def _pose(boxes: Tensor) -> Tensor:
 
 
 def rate(
-    rules: Lifecycle,
-    columns: State,
-    evidence: Evidence,
-    found: Tensor,
-    portraits: Tensor,
-    span: Tensor,
-    width: int,
+    rules: Lifecycle, columns: State, evidence: Evidence, shelf: Shelf, portraits: Tensor
 ) -> Pairs:
-    """Rate the detections [D, 6] near each target, whose `columns` hold this step's estimate.
+    """Rate the detections near each target, whose `columns` hold this step's estimate.
 
     A target has two guesses: where the pixels put it, and where its course from the last match
     does. The second survives an occluder that has drawn the first away.
@@ -133,8 +107,9 @@ def rate(
     guesses = torch.stack([boxes, carried], 1)
     variances = _variances(guesses, columns["covariances"], blind[:, None])
     rows, distance = _nearest(
-        guesses, variances, columns["labels"], span, found=found, width=max(width, CANDIDATES)
+        guesses, variances, columns["streams"], columns["labels"], shelf=shelf
     )
+    found = shelf.values
     offered = distance.isfinite()
     candidates = torch.where(offered[..., None], found[rows, :4], boxes[:, None])
     by_pixels, by_course = iou(guesses[:, :, None], candidates[:, None]).unbind(1)

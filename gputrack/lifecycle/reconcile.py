@@ -11,6 +11,7 @@ from gputrack.lifecycle import association, records
 from gputrack.lifecycle.moment import Moment
 from gputrack.lifecycle.portrait import portray
 from gputrack.lifecycle.settings import Lifecycle
+from gputrack.lifecycle.shelf import shelve
 from gputrack.lifecycle.transfer import read_back, send
 from gputrack.parts import State
 
@@ -36,7 +37,9 @@ class Outcome(NamedTuple):
 
 def first_births(rules: Lifecycle, moment: Moment, found: Detections) -> Births:
     """Return the births of a run whose streams have no targets."""
-    _, fresh = _screened(rules, moment, found)
+    if not len(found.values):
+        return Births(found.values, found.streams)
+    fresh = association.may_start(rules, shelve(found, moment, rules))
     values, wanted = read_back(found.values, fresh)
     check_detections(values, found.streams, moment.sizes(found.streams))
     return _births(found, wanted)
@@ -52,16 +55,15 @@ def reconcile(
 ) -> Outcome:
     """Meet the targets in `streams` [T], whose `columns` hold this step's estimate, with a run."""
     device = found.values.device
-    usable, fresh = _screened(rules, moment, found)
-    span, width = association.spans(found.streams, streams)
-    if width:
-        portraits = portray(moment.frames(send(found.streams, device)), usable[:, :4])
-        pairs = association.rate(
-            rules, columns, evidence, usable, portraits, send(span, device), width
-        )
+    if len(found.values):
+        shelf = shelve(found, moment, rules)
+        usable, fresh = shelf.values, association.may_start(rules, shelf)
+        portraits = portray(moment.frames(shelf.streams), usable[:, :4])
+        pairs = association.rate(rules, columns, evidence, shelf, portraits)
     else:
-        usable, portraits = usable.new_ones(1, 6), columns["portraits"][:1]
-        pairs = association.no_pairs(columns["boxes"])
+        # One row that nothing matches gives the pairs something to point at.
+        usable, fresh = found.values.new_ones(1, 6), found.values[:, 0].bool()
+        portraits, pairs = columns["portraits"][:1], association.no_pairs(columns["boxes"])
     # The step's one wait for the device.
     values, wanted, rows, affinity, confident, same, due, mortal, last_chance = read_back(
         found.values,
@@ -90,19 +92,6 @@ def reconcile(
     new = records.at_match(rules, columns, usable[row], portraits[row], similarity)
     columns = records.after_run(rules, columns, new, *masks)
     return Outcome(columns, masks[0], retired, _births(found, wanted & ~taken[: len(wanted)]))
-
-
-def _screened(rules: Lifecycle, moment: Moment, found: Detections) -> tuple[Tensor, Tensor]:
-    """Return the detections [D, 6] as `screen` does, and bool [D]: which may start a target."""
-    values = found.values
-    if not len(values):
-        return values, values[:, 0].bool()
-    span, width = association.spans(found.streams, found.streams)
-    rows = np.arange(len(values))[:, None]
-    known = send(np.hstack([moment.sizes(found.streams), span, rows]), values.device)
-    usable = association.screen(values, known[:, :2].float(), rules)
-    again = association.repeated(usable, known[:, 4], known[:, 2:4], found=usable, width=width)
-    return usable, (usable[:, 4] >= rules.confident) & ~again
 
 
 def _births(found: Detections, rows: np.ndarray) -> Births:

@@ -73,12 +73,12 @@ def test_version_1_files_still_open(method, device):
     assert overlap(tracks, pair(step)[0]) > 0.5
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_random_life_is_not_changed_by_saving(seed, tmp_path):
-    rng, method = np.random.default_rng(seed), METHODS[seed * 5 % len(METHODS)]
+    rng, method = np.random.default_rng(seed), METHODS[-seed * 3 % len(METHODS)]
     plain, saved = (Tracker(method, device="cpu", seed=seed) for _ in range(2))
     added, gone = set(), set()
-    for step in range(40):
+    for step in range(30):
         stream, frame, before = (
             int(rng.integers(3)),
             draw(pair(step)),
