@@ -1,6 +1,6 @@
 """Measure the five papers' own claims, and print them beside the papers' figures.
 
-    python scripts/paper_claims.py [--trials 20] [--data FOLDER] [--only NAME ...]
+    python scripts/paper_claims.py [--trials 10] [--data FOLDER] [--only NAME ...]
 
 Each trial is a generated scene with its own background, colours and noise. FOLDER holds sequences
 in OTB's form; with it, each comparison is also made on those.
@@ -258,7 +258,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     names = ["iterations", "likeness", *CONTESTS, "speed"]
-    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--trials", type=int, default=10)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     options = parser.parse_args()

@@ -14,6 +14,7 @@ from scripts import paper_claims as claims
         ("light", "rate=0.03", "rate=0"),
         ("colour_change", "color_contour", "colour alone"),
         ("blur", "color_contour", "contour alone"),
+        ("twin", "one part, with flow", "one part, without"),
     ],
 )
 def test_one_method_holds_where_another_fails(name, holds, fails):

@@ -83,7 +83,9 @@ def store_addresses(context: Any, at: Any, offset: Any, x: Any, y: Any, layout: 
         for index, stride in ((values[2], column), (values[3], row)):
             whole = builder.zext(builder.fptosi(builder.select(both, index, zero), _INTS), _LONGS)
             address = builder.add(address, builder.mul(whole, _splat(builder, stride)))
-        builder.store(address, _address(context, builder, at, *values[:2], _LONGS), align=8)
+        builder.store(
+            address, _address(context, builder, at, values[0], values[1], _LONGS), align=8
+        )
         return builder.uitofp(both, _FLOATS.llvm)
 
     return x(at, types.int64, x, y, layout), generate
@@ -94,7 +96,9 @@ def load_channel(context: Any, colors: Any, offset: Any, channel: Any) -> Any:
     """Read one channel, 0 to 3, of the packed 32-bit `colors` at `offset`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        packed = builder.load(_address(context, builder, colors, *values[:2], _INTS), align=4)
+        packed = builder.load(
+            _address(context, builder, colors, values[0], values[1], _INTS), align=4
+        )
         shift = _splat(builder, builder.mul(values[2], ir.IntType(32)(8)))
         byte = builder.and_(builder.lshr(packed, shift), _INTS([255] * LANES))
         return builder.sitofp(byte, _FLOATS.llvm)
@@ -107,7 +111,7 @@ def store_whole(context: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write a vector of whole numbers to a 32-bit integer array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        place = _address(context, builder, array, *values[:2], _INTS)
+        place = _address(context, builder, array, values[0], values[1], _INTS)
         builder.store(builder.fptosi(values[2], _INTS), place, align=4)
 
     return types.void(array, types.int64, vector), generate

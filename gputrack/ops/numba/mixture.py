@@ -74,12 +74,12 @@ def _moments(labels: np.ndarray, work: np.ndarray, side: int, out: np.ndarray) -
     for y in range(side):
         for x in range(side):
             p = np.uint64(y * side + x)
-            k = np.uint32(labels[p])
-            sums[k, 0] += 1
+            label = np.uint32(labels[p])
+            sums[label, 0] += 1
             for i in range(5):
                 value = work[i - 2, p] if i > 1 else ((y if i else x) + 0.5) / side
-                sums[k, 1 + i] += value
-                sums[k, 6 + i] += value * value
+                sums[label, 1 + i] += value
+                sums[label, 6 + i] += value * value
     for k in range(len(out)):
         mass = max(sums[k, 0], 1.0)
         out[k, 0] = sums[k, 0] / (side * side)
@@ -166,9 +166,9 @@ def _look_up(integral: np.ndarray, x1: int, y1: int, x2: int, y2: int, sums: np.
 
 @helper
 def _add_up(labels: np.ndarray, side: int, sums: np.ndarray) -> None:
-    for k in range(len(sums)):
+    for mode in range(len(sums)):
         for i in range(5):
-            sums[k, i] = 0
+            sums[mode, i] = 0
     for y in range(side):
         for x in range(side):
             k = np.uint32(labels[np.uint64(y * side + x)])
