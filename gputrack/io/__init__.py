@@ -1,0 +1,1 @@
+"""Videos, annotation files, result files and saved trackers."""

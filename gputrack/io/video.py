@@ -1,0 +1,166 @@
+"""Frames with their times, from a file, a folder of images, a camera or a URL."""
+
+import os
+import re
+import time
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from queue import Queue
+from threading import Event, Thread
+from typing import Any
+
+import av
+import numpy as np
+from PIL import Image, ImageOps
+
+from gputrack import limits
+from gputrack.errors import InputError
+from gputrack.io.opencv import import_cv2
+
+Frames = Generator[tuple[np.ndarray, float | None], None, None]
+_IMAGES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+_AHEAD, _FPS, _TIMEOUT = 4, 30.0, 20.0
+
+
+class TruncatedVideo(InputError):
+    """A video broke off. The frames before the break were good."""
+
+
+@dataclass(frozen=True)
+class Video:
+    """One pass over (uint8 [H, W, 3] RGB, seconds or None), decoded in a background thread."""
+
+    _frames: Frames
+    fps: float = _FPS
+    length: int | None = None
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, float | None]]:
+        queue: Queue[Any] = Queue(_AHEAD)
+        stop = Event()
+
+        def decode() -> None:
+            try:
+                with closing(self._frames):
+                    for item in self._frames:
+                        queue.put(item)
+                        if stop.is_set():
+                            return
+                queue.put(None)
+            except Exception as error:
+                queue.put(error)
+
+        thread = Thread(target=decode, name="gputrack-decode", daemon=True)
+        thread.start()
+        try:
+            while (item := queue.get()) is not None:
+                if isinstance(item, Exception):
+                    raise item
+                yield item
+        finally:
+            stop.set()
+            while not queue.empty():
+                queue.get()
+            thread.join(1)
+
+
+def open_video(source: str | os.PathLike[str] | int) -> Video:
+    """Open a video file, a folder of images, a camera's index or a stream's URL."""
+    if isinstance(source, int) or (str(source).isdecimal() and not os.path.exists(source)):
+        return _camera(int(str(source)))
+    name = os.fspath(source)
+    if os.path.isdir(name):
+        files = _images_in(Path(name))
+        return Video(((_read_image(file), None) for file in files), length=len(files))
+    try:
+        container = av.open(name if "://" in name else os.path.abspath(name), timeout=_TIMEOUT)
+    except (av.FFmpegError, OSError) as error:
+        raise InputError(f"{name} cannot be read as a video: {error.strerror}; check it") from None
+    try:
+        if not container.streams.video or container.format.name == "tty":
+            raise InputError(f"{name} holds no pictures; give a video or a folder of images")
+        stream = container.streams.video[0]
+        _check_size(name, stream.width, stream.height)
+    except InputError:
+        container.close()
+        raise
+    fps = float(stream.average_rate or stream.guessed_rate or _FPS)
+    return Video(_decode(container, name, fps), fps, stream.frames or None)
+
+
+def _decode(container: Any, name: str, fps: float) -> Frames:
+    count, last, shift, size, reached, why = 0, -1 / fps, None, None, 0.0, ""
+    with container:
+        stream = container.streams.video[0]
+        try:
+            for frame in container.decode(stream):
+                # Boxes keep their meaning when the size changes: a player scales likewise.
+                size = size or {"width": frame.width, "height": frame.height}
+                image = frame.to_ndarray(format="rgb24", **size)
+                now = last + 1 / fps
+                if frame.time is not None:
+                    if shift is None or frame.time + shift <= last:  # joined clips start again
+                        shift = now - frame.time
+                    now = frame.time + shift
+                reached = now + max(float((frame.duration or 0) * stream.time_base), 1 / fps)
+                yield np.ascontiguousarray(np.rot90(image, round(frame.rotation / 90))), now
+                count, last = count + 1, now
+        except (av.FFmpegError, OSError) as error:
+            why = str(error.strerror)
+        # An edit list or dropped frames lower the count too, but not the time reached.
+        promised = float((stream.duration or 0) * stream.time_base)
+        if container.format.name == "avi":
+            promised = stream.frames / fps
+        if count < stream.frames and reached < promised - 1.5 / fps:
+            why = f"it promises {stream.frames}"
+    if why or not count:
+        raise TruncatedVideo(f"{name} ends after {count} frames ({why or 'empty'}); copy it again")
+
+
+def _check_size(name: object, width: int, height: int) -> None:
+    if max(width, height) > limits.FRAME_SIDE:
+        raise InputError(f"{name} is {width}x{height}; scale it to {limits.FRAME_SIDE} or less")
+
+
+def _images_in(folder: Path) -> list[Path]:
+    def natural(file: Path) -> tuple[list[Any], str]:
+        parts = re.split(r"(\d+)", file.stem.casefold())
+        return [int(part) if k % 2 else part for k, part in enumerate(parts)], file.name
+
+    files = [f for f in folder.iterdir() if f.suffix.lower() in _IMAGES and f.name[0] != "."]
+    if not (files := sorted(filter(Path.is_file, files), key=natural)):
+        raise InputError(f"{folder} holds no images; give the folder that has the frames")
+    return files
+
+
+def _read_image(file: Path) -> np.ndarray:
+    try:
+        with Image.open(file) as stored:
+            _check_size(file, *stored.size)
+            image = ImageOps.exif_transpose(stored)
+            if image.mode == "F":
+                raise InputError(f"{file} holds floats of unknown range; save it with 8 or 16 bits")
+            if image.mode.startswith("I"):  # Pillow's own conversion clips at 255
+                image = Image.fromarray((np.array(image) >> 8).clip(0, 255).astype(np.uint8))
+            return np.array(image.convert("RGB"))
+    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+        raise TruncatedVideo(f"{file} cannot be read ({error}); replace or remove it") from None
+
+
+def _camera(index: int) -> Video:
+    cv2 = import_cv2("a camera")
+    capture = cv2.VideoCapture(index)
+    if not capture.isOpened():
+        raise InputError(f"camera {index} does not open; check its index and who else is using it")
+
+    def frames() -> Frames:
+        try:
+            while (read := capture.read())[0]:
+                yield cv2.cvtColor(read[1], cv2.COLOR_BGR2RGB), time.monotonic()
+        finally:
+            capture.release()
+        raise TruncatedVideo(f"camera {index} stopped sending frames; check its connection")
+
+    fps = capture.get(cv2.CAP_PROP_FPS)
+    return Video(frames(), fps if fps > 0 else _FPS)
