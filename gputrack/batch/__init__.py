@@ -1,0 +1,1 @@
+"""Many videos: as streams of one tracker, or as tasks on Ray."""

@@ -1,0 +1,51 @@
+"""The same jobs as Ray tasks. Ray places them, and repeats those whose worker dies."""
+
+import os
+from collections.abc import Iterator
+
+from gputrack.batch import local
+from gputrack.batch.jobs import Job, Settings
+from gputrack.errors import InputError
+
+
+def run(
+    jobs: list[Job], settings: Settings, address: str, cpus: int, gpus: float | None
+) -> Iterator[local.Outcome]:
+    """Yield each outcome. An empty `address` starts Ray here; `gpus` is a worker's share."""
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    try:
+        import ray
+    except ImportError:
+        raise InputError("--ray needs Ray; install gputrack with its `ray` extra") from None
+    ours = not ray.is_initialized()
+    if ours and address:
+        ray.init(address)
+    elif ours:
+        ray.init("local", include_dashboard=False, _node_ip_address="127.0.0.1")
+    try:
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        if gpus is None:
+            gpus = int(settings.tracker.get("device") != "cpu" and any("GPU" in n for n in nodes))
+        fits = any(n.get("CPU", 0) >= cpus and n.get("GPU", 0) >= gpus for n in nodes)
+        if not fits and not address:  # a cluster may still grow
+            raise InputError(f"this machine lacks {cpus} cores and {gpus} GPUs; ask for fewer")
+        task = ray.remote(num_cpus=cpus, num_gpus=gpus, max_retries=3)(_work)
+        pending = {task.remote(job, settings, cpus): job for job in jobs}
+        while pending:
+            (ready,), _ = ray.wait(list(pending))
+            try:
+                why = ray.get(ready)
+            except ray.exceptions.RayError as error:
+                why = str(error).strip().splitlines()[-1]
+            yield pending.pop(ready), why
+    finally:
+        if ours:
+            ray.shutdown()
+
+
+def _work(job: Job, settings: Settings, cpus: int) -> str | None:
+    import torch
+
+    torch.set_num_threads(cpus)
+    ((_, why),) = local.run([job], settings, 1)
+    return why

@@ -1,0 +1,37 @@
+"""The `gputrack` command. A subcommand is a module with `add_arguments` and `run`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from gputrack import __version__
+from gputrack.errors import InputError
+
+_COMMANDS = {"demo": "demo", "track": "track", "batch": "batch"}  # name: module
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = _Parser(prog="gputrack", description="Follow many objects through video at once.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, home in _COMMANDS.items():
+        module = import_module(f"gputrack.cli.{home}")
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    try:
+        args = parser.parse_args(argv)
+        return args.run(args)
+    except (InputError, OSError, MemoryError) as error:
+        print("gputrack:", *str(error).split(), file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130

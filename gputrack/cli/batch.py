@@ -1,0 +1,61 @@
+"""Track many videos, in this process or on a Ray cluster."""
+
+import json
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from gputrack.cli import options
+from gputrack.errors import InputError, check_number
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the options."""
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, help="videos, or folders of images")
+    add("--out", type=Path, required=True, metavar="DIR")
+    add("--format", choices=("txt", "csv", "jsonl"), default="txt")
+    add("--streams", type=options.count, default=8, help="videos at a time, without Ray")
+    add("--ray", nargs="?", const="", metavar="ADDRESS", help="a cluster, or start one here")
+    add("--cpus", type=options.count, default=1, help="cores for each Ray worker")
+    add("--gpus", type=float, help="share of a GPU for each Ray worker (default: 1, if any)")
+    options.add_detector(parser)
+    options.add_tracker(parser)
+
+
+def run(args: Namespace) -> int:
+    """Track what is not finished, and list the failures."""
+    from gputrack.batch import cluster, jobs, local
+    from gputrack.io.atomic import atomic_write
+    from gputrack.io.results import check_outputs
+    from gputrack.tracker import Tracker
+
+    if args.gpus is not None:
+        check_number("--gpus", args.gpus, 0, 1)
+    if args.weights and not args.detector:
+        raise InputError("--weights needs --detector; name the model")
+    weights = args.weights and os.path.abspath(args.weights)
+    settings = jobs.Settings(options.tracker_options(args), args.detector, weights, args.every)
+    Tracker(**settings.tracker | {"device": "cpu", "backend": "torch"})  # refuses bad settings
+    planned = jobs.plan(args.inputs, args.out, f".{args.format}", settings)
+    args.out.mkdir(parents=True, exist_ok=True)
+    check_outputs([summary := args.out / "summary.json"], [*args.inputs, weights])
+    todo = [job for job in planned if not job.finished]
+    if args.ray is None or not todo:
+        outcomes = local.run(todo, settings, args.streams)
+    else:
+        outcomes = cluster.run(todo, settings, args.ray, args.cpus, args.gpus)
+    errors = {}
+    for job, why in outcomes:
+        if why is None:
+            print(f"{job.source} -> {job.out}", flush=True)
+        else:
+            errors[job] = why
+            print(f"failed: {job.source}: {why}", file=sys.stderr)
+    rows = [{"input": str(j.source), "result": j.out.name, "error": errors.get(j)} for j in planned]
+    with atomic_write(summary) as file:
+        file.write(json.dumps(rows, indent=2).encode())
+    skipped = len(planned) - len(todo)
+    print(f"{len(todo) - len(errors)} tracked, {skipped} skipped, {len(errors)} failed: {summary}")
+    return int(bool(errors))

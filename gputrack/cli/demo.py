@@ -1,0 +1,44 @@
+"""Track a generated crowd, write a video and print the overlap with the truth."""
+
+import time
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from gputrack import limits
+from gputrack.cli import options
+from gputrack.errors import check_count
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the options."""
+    parser.add_argument("--targets", type=options.count, default=36)
+    parser.add_argument("--frames", type=options.count, default=120)
+    parser.add_argument("--render", type=Path, default="demo.mp4", metavar="FILE.mp4")
+    options.add_tracker(parser)
+
+
+def run(args: Namespace) -> int:
+    """Run the demo."""
+    from gputrack import Tracker, scenes
+    from gputrack.io.encoding import write_video
+    from gputrack.run import progress_bar, step
+    from gputrack.viz.draw import Painter
+
+    check_count("--targets", args.targets, 1, limits.TARGETS)
+    check_count("--frames", args.frames, 3, 100_000)
+    tracker, paint = Tracker(**options.tracker_options(args)), Painter()
+    scene = scenes.crowd(args.targets, args.frames, (640, 480))
+    overlap = seconds = 0.0
+    with write_video(args.render, scene.fps) as write:
+        for index, frame in enumerate(progress_bar(scene, len(scene))):
+            began = time.perf_counter()
+            tracks = step(tracker, frame, None, None, None if index else scene.boxes[0], None)
+            boxes = tracks.boxes.cpu()
+            seconds += (time.perf_counter() - began) * (index > 1)  # the first steps compile
+            overlap += scenes.overlap(boxes, scene.boxes[index]).mean() * (index > 0)
+            write(paint(frame, tracks))
+    print(f"{args.targets} targets, {tracker.recipe.name} on {tracker.device} ({tracker.backend})")
+    print(f"mean overlap with the truth: {overlap / (len(scene) - 1):.3f}")
+    print(f"frames per second, tracking alone: {(len(scene) - 2) / seconds:.0f}")
+    print(f"video: {args.render}")
+    return 0

@@ -1,0 +1,37 @@
+"""Options that several commands share."""
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import Any
+
+_TRACKER = {
+    "method": (str, "a named method; an unknown name lists them"),
+    "device": (str, "auto, cpu, cuda or cuda:N"),
+    "backend": (str, "auto, torch, numba or triton"),
+    "seed": (int, "of the tracker's noise (default: 0)"),
+    "particles": (int, "for each target, where the method has them"),
+}
+
+
+def count(text: str) -> int:
+    """Parse a whole number above zero."""
+    if not text.isdecimal() or not int(text):
+        raise ArgumentTypeError(f"{text!r} is no whole number above 0")
+    return int(text)
+
+
+def add_tracker(parser: ArgumentParser) -> None:
+    """Add the options that `tracker_options` reads."""
+    for name, (kind, text) in _TRACKER.items():
+        parser.add_argument(f"--{name}", type=kind, help=text)
+
+
+def tracker_options(args: Namespace) -> dict[str, Any]:
+    """Return the keywords for `Tracker` that the user gave."""
+    return {name: getattr(args, name) for name in _TRACKER if getattr(args, name) is not None}
+
+
+def add_detector(parser: ArgumentParser) -> None:
+    """Add --detector, --weights and --every."""
+    parser.add_argument("--detector", help="motion, face, module:function or a torchvision model")
+    parser.add_argument("--weights", metavar="FILE", help="the torchvision model's state dict")
+    parser.add_argument("--every", type=count, default=1, metavar="N", help="detect on 1 in N")

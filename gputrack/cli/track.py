@@ -1,0 +1,68 @@
+"""Track one video, folder of images, camera or stream."""
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+
+from gputrack.cli import options
+from gputrack.errors import InputError, check_number
+
+
+def _box(text: str) -> list[float]:
+    try:
+        x, y, w, h = map(float, text.split(","))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not four numbers X,Y,W,H") from None
+    if not (w > 0 and h > 0):
+        raise ArgumentTypeError(f"{text!r} needs a positive width and height")
+    return [x, y, x + w, y + h]
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the options."""
+    add = parser.add_argument
+    add("source", help="a video, a folder of images, a camera's index or a URL")
+    add(
+        "--box",
+        type=_box,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="X,Y,W,H",
+        help="0-based",
+    )
+    add("--boxes", metavar="FILE", help="the first frame's boxes, a row of x, y, w, h each")
+    add("--select", action="store_true", help="draw the first frame's boxes with the mouse")
+    add("--detections", metavar="FILE", help="a MOTChallenge detection file")
+    options.add_detector(parser)
+    add("--out", type=Path, metavar="FILE", help=".txt, .csv or .jsonl (default: CSV to stdout)")
+    add("--render", type=Path, metavar="FILE.mp4", help="write a video with ids, boxes and trails")
+    add("--show", action="store_true", help="show the tracks in a window")
+    add("--fps", type=float, help="the true frame rate, in place of the source's times")
+    add("--checkpoint", type=Path, nargs="?", const=True, metavar="FILE", help="save, and resume")
+    add("--checkpoint-every", type=options.count, default=300, metavar="FRAMES")
+    options.add_tracker(parser)
+
+
+def run(args: Namespace) -> int:
+    """Check that the options go together, and track."""
+    if not (args.box or args.boxes or args.select or args.detections or args.detector):
+        raise InputError("there is nothing to track; give --box X,Y,W,H or --detector motion")
+    if args.detections and args.detector:
+        raise InputError("--detections and --detector exclude each other; drop one")
+    if args.weights and not args.detector:
+        raise InputError("--weights needs --detector; name the model")
+    if args.render and args.render.suffix.lower() != ".mp4":
+        raise InputError(f"--render {args.render} is written as MP4; end its name in .mp4")
+    if args.fps is not None:
+        check_number("--fps", args.fps, 1e-3, 1e6)
+    if args.checkpoint:
+        if not args.out or not Path(args.source).exists():
+            raise InputError("--checkpoint needs --out and a source on disk; give both")
+        if args.render:
+            raise InputError("a rendering cannot be resumed; drop --render or --checkpoint")
+        if args.checkpoint is True:
+            args.checkpoint = Path(f"{args.out}.checkpoint")
+
+    from gputrack.cli.tracking import Run
+
+    return Run(args).run()

@@ -1,0 +1,57 @@
+"""Result files: MOTChallenge text, CSV and JSON Lines."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from gputrack.errors import InputError
+from gputrack.tracks import Status, Tracks
+
+_COLUMNS = ("frame", "id", "x", "y", "w", "h", "score", "status", "label")
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[str | Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or that is also something else."""
+    taken = [Path(path) for path in inputs if path]
+    for path in filter(None, outputs):
+        for other in taken:
+            both = path.exists() and other.exists()
+            if path.resolve() == other.resolve() or (both and path.samefile(other)):
+                raise InputError(f"{path} would overwrite {other}; choose another name")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a folder or a device; give a file's name")
+        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"{path} cannot be written; choose a folder that exists and is yours")
+        taken.append(path)
+
+
+def header(suffix: str) -> bytes:
+    """Return what a result file with this suffix starts with."""
+    if suffix.lower() not in (".txt", ".csv", ".jsonl"):
+        raise InputError(f"a result file cannot end in {suffix!r}; use .txt, .csv or .jsonl")
+    return f"{','.join(_COLUMNS)}\n".encode() if suffix.lower() == ".csv" else b""
+
+
+def encode(suffix: str, frame: int, tracks: Tracks) -> bytes:
+    """Return the lines of one frame, counted from 0. MOTChallenge gets visible targets only."""
+    suffix, text = suffix.lower(), io.StringIO()
+    tracks = tracks[tracks.visible] if suffix == ".txt" else tracks
+    table = csv.writer(text, lineterminator="\n")
+    columns = (c.tolist() for c in (tracks.ids, tracks.boxes, tracks.scores, tracks.status))
+    for identity, box, score, status, label in zip(*columns, tracks.label_text(), strict=True):
+        shift = int(suffix == ".txt")
+        place = box[0] + shift, box[1] + shift, box[2] - box[0], box[3] - box[1]
+        row = [frame + shift, identity, *(round(v, 2) for v in place), round(score, 4)]
+        if suffix == ".txt":
+            table.writerow([*row, -1, -1, -1])
+        elif suffix == ".csv":
+            label = " ".join(label.splitlines())
+            formula = label.lstrip().startswith(("=", "+", "-", "@"))
+            table.writerow([*row, Status(status).name, "'" * formula + label])
+        else:
+            record = zip(_COLUMNS, [*row, Status(status).name, label], strict=True)
+            text.write(json.dumps(dict(record)) + "\n")
+    return text.getvalue().encode()

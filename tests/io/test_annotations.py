@@ -1,0 +1,36 @@
+import pytest
+
+from gputrack import InputError
+from gputrack.io.annotations import DetectionFile, read_boxes
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1.5,2,30,40",
+        "\r\n1.5\t2\t30\t40\r\n\r\n",
+        " 1.5  2 30 40 \nNaN NaN NaN NaN",
+        "1,5;2;30;40",
+        "1,5 2 30 40",
+        "My boxes\nHEIGHT,Width,y,x\n40,30,2,1.5",
+        "x1,y1,x2,y2\n1.5,2,31.5,42",
+        "1.5,2,31.5,2,31.5,42,1.5,42",
+    ],
+)
+def test_all_spellings_give_one_box(text, encoding, tmp_path):
+    (tmp_path / "a").write_bytes(text.encode(encoding))
+    assert read_boxes(tmp_path / "a")[0].tolist() == [[1.5, 2, 31.5, 42]]
+
+
+@pytest.mark.parametrize("row", ["1,2,3", "1,2,x,4", "1,2,0,4", "1,5,2,3,4", "1,234;2;3;4"])
+def test_a_bad_row_is_named(row, tmp_path):
+    (tmp_path / "a").write_text(f"1,2,3,4\n\n{row}")
+    with pytest.raises(InputError, match="a, line 3"):
+        read_boxes(tmp_path / "a")
+
+
+def test_detections_become_zero_based(tmp_path):
+    (tmp_path / "a").write_text("3,-1,11,21,5,6,0.5,-1,-1,-1\n1,-1,1,1,2,2,1,-1,-1,-1")
+    found = DetectionFile(tmp_path / "a")
+    assert [found[k].tolist() for k in range(3)] == [[[0, 0, 2, 2, 1]], [], [[10, 20, 15, 26, 0.5]]]
