@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -43,7 +43,7 @@ def track(
         raise InputError(f"source={source!r:.80} is no video; give a path, a clip or frames")
     else:
         frames = ((frame, None) for frame in source)
-        length = len(source) if hasattr(source, "__len__") else None
+        length = len(source) if isinstance(source, Sized) else None
         options = {"fps": getattr(source, "fps", 30)} | options
     tracker, schedule = Tracker(**options), None
     if detector is not None:
