@@ -38,6 +38,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper into each of its callers, where constant arguments specialise it."""
+    return _compile(function, forceinline=True)
+
+
 def exact(function: Callable[..., Any]) -> Any:
     """Compile a helper whose arithmetic rounds exactly as torch's does."""
     return _compile(function, fastmath=False)

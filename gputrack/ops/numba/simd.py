@@ -1,0 +1,175 @@
+"""Short float32 vectors as Numba values.
+
+LLVM does not keep a loop over 4 or 16 channels in one register by itself. These types say so
+outright, and LLVM maps them to whatever the processor has: AVX-512, AVX2 or NEON. Offsets count
+floats from the start of a contiguous array, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+from gputrack.ops.numba.runtime import helper
+
+LANES = 16
+FLAGS = ("contract", "arcp", "nsz", "afn", "reassoc")
+
+
+class Vector(types.Type):
+    """`lanes` float32 values."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.llvm = ir.VectorType(ir.FloatType(), lanes)
+        super().__init__(name=f"float32x{lanes}")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Vector) -> Any:
+    """Emit the address of the vector at `offset` in `array`, whose Numba type is `kind`."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), to.llvm.as_pointer())
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, to: Vector) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    first = builder.insert_element(to.llvm(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), to.lanes)(None))
+
+
+def _loader(vector: Vector) -> Any:
+    @intrinsic
+    def load(context: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.load(pointer(context, builder, array, *values, vector), align=4)
+
+        return vector(array, types.int64), generate
+
+    return load
+
+
+def _filler(vector: Vector) -> Any:
+    @intrinsic
+    def fill(context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _spread(context, builder, values[0], value, vector)
+
+        return vector(value), generate
+
+    return fill
+
+
+load, fill = _loader(Vector(LANES)), _filler(Vector(LANES))
+load4, fill4 = _loader(Vector(4)), _filler(Vector(4))
+
+
+@intrinsic
+def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector at `offset`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], pointer(context, builder, array, *values[:2], vector), align=4)
+
+    return types.void(array, types.int64, vector), generate
+
+
+@intrinsic
+def load_bytes(context: Any, address: Any) -> Any:
+    """Read 16 uint8 values at an address."""
+    vector = Vector(LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.inttoptr(values[0], ir.VectorType(ir.IntType(8), LANES).as_pointer())
+        wide = builder.zext(builder.load(place, align=1), ir.VectorType(ir.IntType(32), LANES))
+        return builder.sitofp(wide, vector.llvm)
+
+    return vector(types.int64), generate
+
+
+@intrinsic
+def if_above(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """In each lane, `then` if a > b, else `otherwise`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
+
+    return a(a, a, a, a), generate
+
+
+@intrinsic
+def root(context: Any, vector: Any) -> Any:
+    """Each lane's square root."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, name = ir.FunctionType(vector.llvm, [vector.llvm]), f"llvm.sqrt.v{vector.lanes}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+    return vector(vector), generate
+
+
+@intrinsic
+def lane_sum(context: Any, vector: Any) -> Any:
+    """Add a vector's lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), vector.llvm])
+        name = f"llvm.vector.reduce.fadd.v{vector.lanes}f32"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [ir.FloatType()(0), values[0]], fastmath=FLAGS)
+
+    return types.float32(vector), generate
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """Make a lane-wise function of two vectors, or of a vector and a number."""
+
+    @intrinsic
+    def apply(context: Any, a: Any, b: Any) -> Any:
+        vector = a if isinstance(a, Vector) else b
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            left = _spread(context, builder, values[0], a, vector)
+            return emit(builder, left, _spread(context, builder, values[1], b, vector))
+
+        return vector(a, b), generate
+
+    return apply
+
+
+larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _define(symbols: tuple[Any, ...], instruction: str) -> None:
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FLAGS))
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares this signature to the lambda's
+        return (lambda a, b: apply(a, b)) if Vector in (type(a), type(b)) else None
+
+    for symbol in symbols:
+        overload(symbol)(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+
+
+@helper
+def scratch(size: int) -> np.ndarray:
+    """Return float32 [size], uninitialised, in which no vector straddles two cache lines."""
+    block = np.empty(size + LANES, np.float32)
+    skip = -np.int64(block.ctypes.data) % (4 * LANES) // 4
+    return block[skip : skip + size]

@@ -1,0 +1,23 @@
+"""How much more a box's colours belong to its target than to what surrounds it."""
+
+import torch
+from torch import Tensor
+
+from gputrack.ops.dispatch import op
+from gputrack.ops.frames import Frames
+from gputrack.ops.histogram import Sampling, sample
+
+# A colour that is this rare in both histograms belongs to neither.
+RARE = 1e-4
+
+
+@op(lambda frames, boxes, *_, sampling: boxes.shape[1] * 128 * sampling.side**2)
+def belonging(frames: Frames, boxes: Tensor, colors: Tensor, *, sampling: Sampling) -> Tensor:
+    """Boxes [T, N, 4] and the histograms of target and surroundings [T, 2, bins] -> [T, N].
+
+    The kernel-weighted mean of target / (target + surroundings) over the points in the frame.
+    """
+    bins, weight, _ = sample(frames, boxes, sampling)
+    own, other = colors.gather(2, bins.flatten(1)[:, None].expand(-1, 2, -1)).unbind(1)
+    share = (own / (own + other + RARE)).view_as(weight)
+    return torch.linalg.vecdot(share, weight) / weight.sum(-1).clamp(min=1e-12)
