@@ -1,8 +1,14 @@
 """Turn a user's `device`, `backend` and `memory_budget` into what will run."""
 
+import os
+import warnings
+from functools import cache
+from importlib.util import find_spec
+
 import torch
 
 from gputrack.errors import InputError, check_choice
+from gputrack.ops import selfcheck
 from gputrack.ops.dispatch import CPU_BUDGET
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -30,10 +36,42 @@ def choose_backend(backend: str, device: torch.device) -> str:
     """Resolve `backend` for `device`. A backend that the user named is used or refused."""
     check_choice("backend", backend, BACKENDS)
     if backend == "auto":
-        return "numba" if device.type == "cpu" else "torch"
+        return _best(device)
+    if backend == "triton" and (fault := triton_fault(device)):
+        raise InputError(f"backend='triton' cannot run on {device}: {fault}; use backend='auto'")
     if backend == "numba" and device.type != "cpu":
         raise InputError(f"backend='numba' runs on the CPU, not on {device}; use backend='auto'")
     return backend
+
+
+def triton_fault(device: torch.device) -> str | None:
+    """Say why the Triton kernels cannot be trusted on `device`, or return None if they can."""
+    if find_spec("triton") is None:
+        return "Triton is not installed"
+    if device.type == "cuda":
+        return _kernel_fault(device)
+    if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1":
+        return None
+    return "it needs a CUDA device, or the CPU and TRITON_INTERPRET=1"
+
+
+@cache
+def _kernel_fault(device: torch.device) -> str | None:
+    return next(iter(selfcheck.faults(selfcheck.check("triton", device))), None)
+
+
+def _best(device: torch.device) -> str:
+    if device.type != "cuda":
+        return "numba" if device.type == "cpu" else "torch"
+    if fault := triton_fault(device):
+        warnings.warn(
+            f"using the slower backend 'torch' on {device}: {fault}. Run `gputrack doctor` for "
+            "details, or pass backend='torch' to silence this",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return "torch"
+    return "triton"
 
 
 def default_budget(device: torch.device) -> int:

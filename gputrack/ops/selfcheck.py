@@ -1,0 +1,88 @@
+"""Run a backend's hot operations on a tiny input, and compare them with the definitions."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gputrack.ops import features, histogram, mean_shift, mixture, noise, surroundings
+from gputrack.ops.dispatch import using
+from gputrack.ops.frames import Frames, Picture
+
+TOLERANCE = 1e-3
+"""Rounding stays well under this, and one misplaced sample point well over it."""
+
+
+def check(backend: str, device: torch.device) -> dict[str, float | str]:
+    """Return each operation's largest error against its definition on the CPU.
+
+    Where the operation raised, the exception's text stands in place of the error.
+    """
+    report: dict[str, float | str] = {}
+    with torch.no_grad(), torch.autocast(device.type, enabled=False):
+        for name, call in _calls().items():
+            with using("torch"):
+                expected = _run(call, torch.device("cpu"))
+            try:
+                with using(backend):
+                    report[name] = float((_run(call, device) - expected).abs().max())
+            except Exception as error:  # A compiler or a driver may raise anything.
+                report[name] = f"{type(error).__name__}: {error}"
+    return report
+
+
+def faults(report: dict[str, float | str]) -> list[str]:
+    """Describe the entries of `check`'s report that fail. NaN fails."""
+    return [
+        f"{name} raised {error}" if isinstance(error, str) else f"{name} is off by {error:.3g}"
+        for name, error in report.items()
+        if isinstance(error, str) or not error <= TOLERANCE
+    ]
+
+
+def _run(call: partial[Any], device: torch.device) -> Tensor:
+    """Run `call` on `device`; return all its results as one float64 vector on the CPU."""
+
+    def move(row: Tensor | list[Picture]) -> Tensor | Frames:
+        if isinstance(row, Tensor):
+            return row.to(device)
+        pictures = [Picture(picture.pixels.to(device), picture.bgr) for picture in row]
+        return Frames(pictures, torch.arange(len(row), device=device))
+
+    result = call.func(*map(move, call.args), **call.keywords)
+    parts = result if isinstance(result, tuple) else (result,)
+    return torch.cat([part.cpu().double().flatten() for part in parts])
+
+
+def _calls() -> dict[str, partial[Any]]:
+    """Two targets in two pictures of unlike size and layout; one box reaches past the border."""
+    generator = torch.Generator().manual_seed(0)
+    rand: Callable[..., Tensor] = partial(
+        torch.rand, generator=generator, dtype=torch.float32, device="cpu"
+    )
+    pictures = [
+        Picture((rand(3, 29, 37) * 256).byte()),
+        Picture((rand(33, 31, 3) * 256).byte().permute(2, 0, 1), bgr=True),
+    ]
+    boxes = rand(2, 2, 4)
+    boxes += boxes.new_tensor([[4, 3, 23, 26], [-6, 11, 15, 40]])
+    colors = rand(2, 2, 512).square() / 170
+    modes = torch.cat([rand(2, 3, 1) / 2, rand(2, 3, 5) * 0.6, 0.02 + rand(2, 3, 5) / 50], 2)
+    key = (rand(2) * 2.0**62).long()
+    sampling = histogram.Sampling("rgb", (8, 8, 8), "epanechnikov", "ellipse", 12)
+    scene, model = (pictures, boxes), colors[:, 0]
+    similarity = partial(mixture.mixture_similarity, side=12, cells=32, labelled=False)
+    calls: list[partial[Any]] = [
+        partial(noise.uniform, key, key % 97, purpose=3, count=5),
+        partial(histogram.histograms, *scene, sampling=sampling),
+        partial(histogram.bhattacharyya, *scene, model, sampling=sampling),
+        partial(histogram.mean_lookup, *scene, model * 170, sampling=sampling),
+        partial(surroundings.belonging, *scene, colors, sampling=sampling),
+        partial(mean_shift.mean_shift, *scene, model, sampling=sampling, iterations=2, tolerance=0),
+        partial(mixture.mode_moments, pictures, boxes[:, 1], modes, side=12),
+        partial(similarity, *scene, boxes[:, 0] * 1.1 - 2, modes, rand(2, 3)),
+        partial(features.features, *scene, boxes[..., 0] > 0, grid=features.Grid(16, 2, 2.0)),
+    ]
+    return {call.func.__name__: call for call in calls}
