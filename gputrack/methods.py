@@ -1,12 +1,26 @@
 """The named methods."""
 
 from gputrack import papers
+from gputrack.cues import Correlation, Shape, Surroundings
 from gputrack.errors import check_choice
+from gputrack.filters import Hypotheses, Search
 from gputrack.recipe import Recipe
 
 __all__ = ["NAMES", "get"]
 
-_RECIPES = {recipe.name: recipe for recipe in papers.RECIPES}
+_HYBRID = Recipe(
+    name="hybrid", filter=Hypotheses(), cues=(Correlation(), Surroundings(), Shape(sharpness=0))
+)
+_FAST = Recipe(
+    name="fast",
+    filter=Hypotheses(search=Search(windows=2, searches=8)),
+    cues=(
+        Correlation(cells=24, cell=2, padding=2.4),
+        Surroundings(levels=10),
+        Shape(sharpness=0, template=8),
+    ),
+)
+_RECIPES = {recipe.name: recipe for recipe in (_HYBRID, _FAST, *papers.RECIPES)}
 NAMES = tuple(_RECIPES)
 
 

@@ -45,7 +45,7 @@ class Tracker(torch.nn.Module):
 
     def __init__(
         self,
-        method: str | Recipe = "color_pf",
+        method: str | Recipe = "hybrid",
         *,
         device: str | torch.device = "auto",
         backend: str = "auto",

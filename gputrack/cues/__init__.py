@@ -3,8 +3,11 @@
 from gputrack.cues.base import Cue
 from gputrack.cues.color import ColorHistogram
 from gputrack.cues.contour import BorderGradient, Contour
+from gputrack.cues.correlation import Correlation
 from gputrack.cues.flow import OpticalFlow
 from gputrack.cues.mixture import SpatialMixture
+from gputrack.cues.shape import Shape
+from gputrack.cues.surroundings import Surroundings
 from gputrack.cues.templates import ColorTemplates
 
 __all__ = [
@@ -12,7 +15,10 @@ __all__ = [
     "ColorHistogram",
     "ColorTemplates",
     "Contour",
+    "Correlation",
     "Cue",
     "OpticalFlow",
+    "Shape",
     "SpatialMixture",
+    "Surroundings",
 ]

@@ -44,6 +44,14 @@ class Cue(Part):
         """Climb from boxes [T, N, 4] to the best ones nearby, or return None if the cue cannot."""
         return None
 
+    def propose(self, model: State) -> Tensor | None:
+        """Return the likeliest centres [T, K, M, 2] in each observed window, best first, or None."""
+        return None
+
+    def refine(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        """Polish the place or size of the chosen boxes [T, 4]. `Hypotheses` asks each cue in turn."""
+        return boxes
+
     def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
         """Learn from the step's final boxes [T, 4].
 

@@ -19,6 +19,11 @@ def mean_side(boxes: Tensor) -> Tensor:
     return sizes(boxes).prod(-1).sqrt()
 
 
+def padded(size: Tensor, sides: float) -> Tensor:
+    """Sizes [..., 2], each lengthened by `sides` times its mean side."""
+    return size.add(size.prod(-1, keepdim=True).sqrt(), alpha=sides)
+
+
 def around(center: Tensor, size: Tensor) -> Tensor:
     """[..., 2] centres and [..., 2] sizes, broadcast together -> [..., 4] xyxy."""
     return torch.cat([center.sub(size, alpha=0.5), center.add(size, alpha=0.5)], -1)

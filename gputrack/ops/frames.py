@@ -45,6 +45,7 @@ class Frames:
         self._pictures = pictures
         self._shared = {} if shared is None else shared
         self.slots = slots
+        self.count = len(pictures)
         self.device = slots.device
 
     def __len__(self) -> int:

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 from numba.core import types
-from numba.extending import intrinsic
 
 from gputrack.ops.numba.runtime import helper
-from gputrack.ops.numba.simd import FLAGS, LANES, Vector, fill, load, pointer, store
+from gputrack.ops.numba.simd import FLAGS, LANES, Vector, fill, intrinsic, load, pointer, store
 
 _VECTOR = Vector(LANES)
 _PAIR = 2 * LANES

@@ -1,0 +1,121 @@
+"""A discriminative correlation filter on gradient and colour channels."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from gputrack.cues.base import Cue
+from gputrack.cues.ratio import ratio_score
+from gputrack.errors import InputError
+from gputrack.ops.boxes import around, centers, padded, sizes
+from gputrack.ops.correlation import peaks, respond, train
+from gputrack.ops.features import CHANNELS, Grid
+from gputrack.ops.frames import Frames
+from gputrack.ops.tensors import constant
+from gputrack.parts import State, count, number
+
+# The wanted peak's deviation: a share of the target's side, and at least this many cells.
+_PEAK, _NARROWEST = 0.08, 0.6
+# No later frame matches as well as the one that a filter was trained on.
+_FIRST_USUAL = 0.7
+# How fast the usual responses of the recent and the slow filter follow what is seen.
+_USUAL_RATES = (0.05, 0.02)
+# The slow filter learns fully from a view that it knows this well, and a tenth from a strange one.
+_FAMILIAR, _STRANGE = 0.7, 0.4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correlation(Cue):
+    """Answers for every place in a window at once; boxes then read their score off the map.
+
+    The window is the box grown by `padding` mean sides, on `cells` x `cells` cells of `cell` x
+    `cell` samples. It scores places, not sizes, and a box outside every window scores nothing.
+    A recent filter learns at `rate` by `rounds` solver steps a frame. A slow one follows it at
+    `memory_rate` and has the share `memory` of the answer, so an occluder is not soon taken for
+    the target. Each window proposes its `peaks` highest peaks.
+    """
+
+    cells: int = count(32, 16, 32)
+    cell: int = count(3, 2, 3)
+    padding: float = number(2.8, 0.5, 8)
+    rate: float = number(0.08, 0, 10)
+    memory: float = number(0.4, 0, 1)
+    memory_rate: float = number(0.01, 0, 1)
+    rounds: int = count(1, 1, 16)
+    peaks: int = count(3, 1, 16)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cells % 8:
+            raise InputError(f"cells={self.cells} has no fast transform; use 16, 24 or 32")
+
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid(self.cells, self.cell, 2.0)
+
+    def start(self, frames: Frames, boxes: Tensor) -> State:
+        blank = boxes.new_zeros(len(boxes), 2, self.cells // 2 + 1, self.cells, 2, CHANNELS)
+        rates = constant((1e3, 1.0), boxes.device).expand(len(boxes), 2)
+        filters = self._train(blank, frames, boxes, rates, rounds=4)
+        active = torch.ones_like(boxes[:, :1], dtype=torch.bool)
+        own = self.observe({"filters": filters}, frames, boxes[:, None], active)["_responses"]
+        usual = _FIRST_USUAL * own[:, 0, :, self.cells // 2, self.cells // 2]
+        return {"filters": filters, "usual": usual.clamp(min=0.01)}
+
+    def observe(self, model: State, frames: Frames, windows: Tensor, active: Tensor) -> State:
+        center, extent = centers(windows), padded(sizes(windows), self.padding)
+        maps = respond(frames, around(center, extent), active, model["filters"], grid=self._grid)
+        return model | {"_responses": maps, "_centers": center, "_extents": extent}
+
+    def propose(self, model: State) -> Tensor:
+        weights = constant((1 - self.memory, self.memory), model["usual"].device) / model["usual"]
+        places = peaks(model["_responses"], weights, count=self.peaks)
+        center, extent = model["_centers"][:, :, None], model["_extents"][:, :, None]
+        return torch.addcmul(center, places, extent, value=1 / self.cells)
+
+    def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        recent, slow = self._ratios(model, boxes).unbind(1)
+        return ratio_score(recent.lerp(slow, self.memory), self.sharpness)
+
+    def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
+        ratios = self._ratios(model, boxes[:, None])[..., 0]
+        known = ((ratios[:, 1] - _STRANGE) / (_FAMILIAR - _STRANGE)).clamp(0.1, 1)
+        amounts = torch.stack([amount, amount * known], 1)
+        rates = amounts * constant((self.rate, self.memory_rate), boxes.device)
+        # Capped, because a detection may move the box to where this step's windows saw little.
+        pace = (amounts * constant(_USUAL_RATES, boxes.device)).clamp(max=0.2)
+        return {
+            "filters": self._train(model["filters"], frames, boxes, rates, self.rounds),
+            "usual": model["usual"].lerp(model["usual"] * ratios, pace).clamp(min=0.01),
+        }
+
+    def _ratios(self, model: State, boxes: Tensor) -> Tensor:
+        """Boxes [T, N, 4] -> [T, 2, N]: each filter's best response, over its usual one."""
+        offset = centers(boxes)[:, None] - model["_centers"][:, :, None]
+        places = (offset / model["_extents"][:, :, None]).mul_(2).add_(1 / self.cells)
+        maps = model["_responses"]
+        values = grid_sample(
+            maps.flatten(0, 1), places.flatten(0, 1)[:, None], mode="bicubic", align_corners=False
+        )
+        return values.view(*maps.shape[:3], -1).amax(1) / model["usual"][..., None]
+
+    def _train(
+        self, filters: Tensor, frames: Frames, boxes: Tensor, rates: Tensor, rounds: int
+    ) -> Tensor:
+        n, size = self.cells, sizes(boxes)
+        extent = padded(size, self.padding)
+        inset = constant(tuple(0.5 - abs(i + 0.5 - n / 2) for i in range(n)), boxes.device)
+        support = inset.add((size / extent)[..., None], alpha=n / 2).clamp(0, 1)
+        # The spectrum of a Gaussian peak, in closed form.
+        side = size.prod(1, keepdim=True).sqrt()
+        width = (side / extent * (_PEAK * n)).clamp(min=_NARROWEST)[..., None]
+        decay = tuple(-2 * (math.pi * min(k, n - k) / n) ** 2 for k in range(n))
+        wanted = (constant(decay, boxes.device) * width.square()).clamp(min=-20).exp() * width
+        wanted, regions = wanted * math.sqrt(2 * math.pi), around(centers(boxes), extent)
+        return train(
+            frames, regions, filters, wanted, support, rates, grid=self._grid, rounds=rounds
+        )

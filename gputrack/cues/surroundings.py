@@ -1,0 +1,76 @@
+"""The target's colours, weighed against those around it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gputrack.cues.base import Cue
+from gputrack.cues.ratio import early, ratio_score
+from gputrack.ops.boxes import around, centers, padded, sizes
+from gputrack.ops.frames import Frames
+from gputrack.ops.histogram import Sampling, histograms
+from gputrack.ops.surroundings import belonging
+from gputrack.ops.tensors import blend, constant
+from gputrack.parts import State, count, number
+
+# Added to every answer, so that a target with the colours of its surroundings has a steady ratio.
+_BASE = 0.05
+# Right, down, left and up, in box sizes.
+_NUDGE = 0.2
+_NUDGES = tuple((x * _NUDGE, y * _NUDGE) for x, y in ((1, 0), (0, 1), (-1, 0), (0, -1)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surroundings(Cue):
+    """Scores a box by how much its colours belong to the target rather than to a ring around it.
+
+    Both histograms have `levels` bins a channel and learn at `rate`. `refine` moves the box up the
+    slope by `pull`, which undoes the slow drift of a filter on a target that changes shape.
+    """
+
+    sharpness: float = number(6.0, 1e-6)
+    levels: int = count(16, 2, 64)
+    rate: float = number(0.04, 0, 1)
+    pull: float = number(0.02, 0, 1)
+
+    def start(self, frames: Frames, boxes: Tensor) -> State:
+        colors = self._colors(frames, boxes)
+        usual = 0.9 * self._belonging(colors, frames, boxes[:, None])[:, 0]
+        return {"colors": colors, "usual": usual, "views": torch.ones_like(usual)}
+
+    def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        ratio = self._belonging(model["colors"], frames, boxes) / model["usual"][:, None]
+        return ratio_score(ratio, self.sharpness)
+
+    def refine(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
+        center, size = centers(boxes), sizes(boxes)
+        places = torch.addcmul(center[:, None], constant(_NUDGES, boxes.device), size[:, None])
+        near = self._belonging(model["colors"], frames, around(places, size[:, None]))
+        return around(
+            center.addcmul(near[:, :2] - near[:, 2:], size, value=self.pull / _NUDGE), size
+        )
+
+    def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
+        seen = self._belonging(model["colors"], frames, boxes[:, None])[:, 0]
+        rate = early(self.rate, amount, model["views"])
+        colors = blend(model["colors"], self._colors(frames, boxes), rate)
+        return {
+            # Bins that fade away would end as denormals, which are slow.
+            "colors": torch.threshold_(colors, 1e-7, 0.0),
+            "usual": blend(model["usual"], seen, amount * 0.05),
+            "views": model["views"] + amount,
+        }
+
+    def _sampling(self, kernel: str, region: str, side: int) -> Sampling:
+        return Sampling("rgb", (self.levels, self.levels, self.levels), kernel, region, side)
+
+    def _colors(self, frames: Frames, boxes: Tensor) -> Tensor:
+        """Boxes [T, 4] -> [T, 2, bins]: the target's histogram, and that of a ring a little off."""
+        own, wide = boxes[:, None], around(centers(boxes), padded(sizes(boxes), 0.4))[:, None]
+        inner = histograms(frames, own, sampling=self._sampling("epanechnikov", "ellipse", 20))
+        outer = histograms(frames, wide, sampling=self._sampling("flat", "ring", 28))
+        return torch.cat([inner, outer], 1)
+
+    def _belonging(self, colors: Tensor, frames: Frames, boxes: Tensor) -> Tensor:
+        return belonging(frames, boxes, colors, sampling=self._sampling("flat", "box", 12)) + _BASE
