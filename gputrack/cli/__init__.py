@@ -9,7 +9,8 @@ from typing import NoReturn
 from gputrack import __version__
 from gputrack.errors import InputError
 
-_COMMANDS = {"demo": "demo", "track": "track", "batch": "batch"}  # name: module
+# name: module
+_COMMANDS = {"demo": "demo", "track": "track", "batch": "batch", "eval": "evaluate"}
 
 
 class _Parser(argparse.ArgumentParser):

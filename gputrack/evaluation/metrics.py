@@ -1,0 +1,66 @@
+"""Scores of answers against truth. Both are rows [N, 6+]: frame, id, x1, y1, x2, y2."""
+
+from typing import Any
+
+import numpy as np
+
+from gputrack.errors import InputError
+
+OVERLAPS = np.linspace(0, 1, 21)
+_NEAR = 20  # pixels
+
+
+def success(truth: np.ndarray, answers: np.ndarray) -> tuple[dict[str, float], list[float]]:
+    """Return AUC and precision, and the share of true boxes above each of `OVERLAPS`.
+
+    Answers carry the true ids, and a missing one is a miss (Wu, Lim and Yang, 2013).
+    """
+    given = {(frame, target): box for frame, target, *box in answers[:, :6].tolist()}
+    boxes = np.array([given.get((f, t), [np.nan] * 4) for f, t in truth[:, :2].tolist()])
+    curve = (_iou(boxes, truth[:, 2:6])[:, None] > OVERLAPS).mean(0)
+    offsets = (boxes - truth[:, 2:6]).reshape(-1, 2, 2).mean(1)
+    near = np.linalg.norm(offsets, axis=1) <= _NEAR
+    return {"AUC": float(curve.mean()), "precision": float(near.mean())}, curve.tolist()
+
+
+def identity_metrics() -> list[Any]:
+    """Return TrackEval's HOTA, CLEAR and Identity."""
+    try:
+        from trackeval.metrics import CLEAR, HOTA, Identity
+    except ImportError as error:
+        raise InputError(
+            f"HOTA needs TrackEval, which does not load ({error}); install gputrack[eval]"
+        ) from error
+    return [HOTA(), CLEAR({"PRINT_CONFIG": False}), Identity({"PRINT_CONFIG": False})]
+
+
+def identities(truth: np.ndarray, answers: np.ndarray) -> list[dict[str, Any]]:
+    """Return what each of `identity_metrics` makes of one sequence."""
+    frames = range(int(max(truth[:, 0].max(), answers[:, 0].max(initial=0))) + 1)
+    data: dict[str, Any] = {"num_timesteps": len(frames)}
+    boxes = []
+    for side, rows in (("gt", truth), ("tracker", answers)):
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        cuts = np.searchsorted(rows[:, 0], frames[1:])
+        names, ids = np.unique(rows[:, 1], return_inverse=True)
+        data |= {f"num_{side}_ids": len(names), f"num_{side}_dets": len(rows)}
+        data[f"{side}_ids"] = np.split(ids, cuts)
+        boxes.append(np.split(rows[:, 2:6], cuts))
+    data["similarity_scores"] = [_iou(a[:, None], b[None]) for a, b in zip(*boxes, strict=True)]
+    return [metric.eval_sequence(data) for metric in identity_metrics()]
+
+
+def pool(sequences: list[list[dict[str, Any]]]) -> dict[str, float]:
+    """Return HOTA, MOTA and IDF1 over all boxes of some sequences' `identities`."""
+    hota, clear, identity = (
+        metric.combine_sequences(dict(enumerate(results)))
+        for metric, *results in zip(identity_metrics(), *sequences, strict=True)
+    )
+    scores = {"HOTA": hota["HOTA"].mean(), "MOTA": clear["MOTA"], "IDF1": identity["IDF1"]}
+    return {name: float(value) for name, value in scores.items()}
+
+
+def _iou(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    shared = (np.minimum(a[..., 2:], b[..., 2:]) - np.maximum(a[..., :2], b[..., :2])).clip(0)
+    both, one, other = (s.prod(-1) for s in (shared, *(x[..., 2:] - x[..., :2] for x in (a, b))))
+    return np.nan_to_num(both / np.maximum(one + other - both, 1e-9))

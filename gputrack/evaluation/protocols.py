@@ -1,0 +1,52 @@
+"""The ways to run a tracker over a sequence. Each yields a frame's ids [T] and boxes [T, 4]."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gputrack.io.annotations import DetectionFile
+from gputrack.tracker import Tracker
+
+Answers = Iterator[tuple[Any, np.ndarray]]
+_IN_VIEW = 0.7
+
+
+def single(tracker: Tracker, frames: Iterable[np.ndarray], truth: np.ndarray) -> Answers:
+    """Start from the first true box and never restart: OTB's one-pass evaluation."""
+    for index, frame in enumerate(frames):
+        if index:
+            yield [1], tracker.update(frame).boxes.cpu().numpy()
+        else:
+            tracker.add(frame, truth[:1, 2:6])
+            yield [1], truth[:1, 2:6]
+
+
+def follow(tracker: Tracker, frames: Iterable[np.ndarray], truth: np.ndarray) -> Answers:
+    """Add each target when first in full view, and remove it when its truth ends.
+
+    The answers carry the true ids.
+    """
+    last = {person: truth[truth[:, 1] == person, 0].max() for person in np.unique(truth[:, 1])}
+    people: dict[int, float] = {}
+    for index, frame in enumerate(frames):
+        tracks = tracker.update(frame)
+        yield [people[i] for i in tracks.ids.tolist()], tracks.boxes.cpu().numpy()
+        for row in truth[truth[:, 0] == index]:
+            person, box = row[1], row[2:6]
+            inside = (box[:2] >= 0).all() and (box[2:] <= frame.shape[1::-1]).all()
+            new = person not in people.values() and index < last[person]
+            if new and inside and row[6] >= _IN_VIEW:
+                people[int(tracker.add(frame, box[None]))] = person
+        if gone := [i for i, person in people.items() if last[person] == index]:
+            tracker.remove(gone)
+
+
+def detect(
+    tracker: Tracker, frames: Iterable[np.ndarray], found: DetectionFile, every: int
+) -> Answers:
+    """Give the detections of one frame in `every`, and answer with the visible targets."""
+    for index, frame in enumerate(frames):
+        tracks = tracker.update(frame, None if index % every else found[index])
+        tracks = tracks[tracks.visible]
+        yield tracks.ids.tolist(), tracks.boxes.cpu().numpy()

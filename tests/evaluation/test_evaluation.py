@@ -1,0 +1,121 @@
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from gputrack.cli import main
+from gputrack.errors import InputError
+from gputrack.evaluation import evaluate, score
+from gputrack.scenes import Scene
+
+FRAMES = 12
+BOXES = np.array([[10, 10, 34, 42], [70, 50, 94, 82]]) + np.arange(FRAMES)[:, None, None]
+XYWH = np.concatenate([BOXES[..., :2] + 1, BOXES[..., 2:] - BOXES[..., :2]], -1)
+QUICK = {"device": "cpu", "backend": "torch", "particles": 60}
+
+
+def write(path, rows):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savetxt(path, rows, "%g", ",")
+
+
+def mot(*tail):
+    return np.array([[f + 1, t + 1, *XYWH[f, t], *tail] for f in range(FRAMES) for t in (0, 1)])
+
+
+@pytest.fixture
+def root(tmp_path):
+    scene = Scene(BOXES, (128, 112))
+    for folder in ("one/otb/img", "one/vot", "many/walk/img1"):
+        (tmp_path / folder).mkdir(parents=True)
+        for index, frame in enumerate(scene):
+            Image.fromarray(frame).save(tmp_path / folder / f"{index + 1}.png")
+    for target in (0, 1):
+        write(tmp_path / f"one/otb/groundtruth_rect.{target + 1}.txt", XYWH[:, target])
+    write(tmp_path / "one/vot/groundtruth.txt", BOXES[:, 0, [0, 1, 2, 1, 2, 3, 0, 3]] + 1)
+    write(tmp_path / "many/walk/gt/gt.txt", mot(1, 1, 1))
+    write(tmp_path / "many/walk/det/det.txt", mot(0.9, -1, -1, -1))
+    return tmp_path
+
+
+def test_success_and_precision_of_known_errors(root):
+    rows = XYWH[:, 0].astype(float)
+    rows[3:6, 0] += 8.5  # an overlap of 15.5 / 32.5, above 10 of the 21 thresholds
+    rows[6:9, 0] += 30
+    rows[9:] = np.nan
+    write(root / "mine/vot.txt", rows)
+    scores = score(root / "one/vot", root / "mine").mean["mine"]
+    assert scores == pytest.approx({"AUC": (20 + 10) / 21 / 4, "precision": 0.5})
+
+
+def test_hidden_frames_do_not_count_and_mot_rows_serve_one_target(root):
+    write(root / "one/vot/groundtruth.txt", [*XYWH[:6, 0], *[[np.nan] * 4] * 3, *[[0] * 4] * 3])
+    write(root / "mine/vot.txt", mot(1, -1, -1, -1)[:12:2])
+    assert score(root / "one/vot", root / "mine").mean["mine"]["AUC"] == pytest.approx(20 / 21)
+
+
+def test_identity_scores_of_a_known_swap(root):
+    rows = mot(1, -1, -1, -1)
+    rows[FRAMES:, 1] = 3 - rows[FRAMES:, 1]
+    write(root / "mine/walk.txt", rows)
+    expected = {"HOTA": (1 / 3) ** 0.5, "MOTA": 1 - 2 / 24, "IDF1": 0.5}
+    assert score(root / "many", root / "mine").pooled["mine"] == pytest.approx(expected)
+    (root / "mine/walk.txt").write_text("")
+    assert score(root / "many", root / "mine").mean["mine"] == dict.fromkeys(expected, 0)
+
+
+@pytest.mark.parametrize(("folder", "follow"), [("one", False), ("many", True), ("many", False)])
+def test_a_run_and_its_files_score_the_same(root, folder, follow):
+    report = evaluate(root / folder, "color_pf", follow=follow, out=root / "out", **QUICK)
+    assert min(report.mean["color_pf"].values()) > 0.5
+    again = score(root / folder, root / "out/color_pf", follow=follow)
+    assert again.mean["color_pf"] == pytest.approx(report.mean["color_pf"], abs=0.002)
+
+
+def test_trackeval_reads_our_files_and_agrees(root):
+    from trackeval.datasets import MotChallenge2DBox
+    from trackeval.metrics import HOTA
+
+    report = evaluate(root / "many", "color_pf", every=3, out=root / "out", **QUICK)
+    arguments = [root / "many/walk/img1", "--detections", root / "many/walk/det/det.txt"]
+    (root / "out/cli").mkdir()
+    arguments += ["--out", root / "out/cli/walk.txt", "--method", "color_pf", "--backend", "torch"]
+    assert main(["track", *map(str, arguments)]) == 0
+    ours = report.mean | score(root / "many", root / "out/cli").mean
+    folders = {"GT_FOLDER": str(root / "many"), "TRACKERS_FOLDER": str(root / "out")}
+    layout = {"SKIP_SPLIT_FOL": True, "TRACKER_SUB_FOLDER": "", "SEQ_INFO": {"walk": FRAMES}}
+    reader = MotChallenge2DBox(folders | layout)
+    for name, scores in ours.items():
+        data = reader.get_preprocessed_seq_data(reader.get_raw_seq_data(name, "walk"), "pedestrian")
+        assert HOTA().eval_sequence(data)["HOTA"].mean() == pytest.approx(scores["HOTA"], abs=1e-3)
+
+
+def test_the_command_writes_table_json_and_plot(root, capsys):
+    arguments = ["--methods", "color_pf", "mean_shift", "--backend", "torch"]
+    assert main(["eval", str(root / "one"), *arguments, "--out", str(root / "out")]) == 0
+    saved = json.loads((root / "out/scores.json").read_text())
+    assert list(saved["scores"]["mean_shift"]) == ["otb-1", "otb-2", "vot"]
+    assert f"{saved['mean']['mean_shift']['AUC']:.3f}" in capsys.readouterr().out.splitlines()[-1]
+    with Image.open(root / "out/success.png") as plot:
+        assert np.array(plot).std() > 0
+
+
+def test_mistakes_are_named(root):
+    write(root / "short/vot.txt", XYWH[:5, 0])
+    write(root / "twice/walk.txt", [*mot(1), *mot(1)])
+    (root / f"one/otb/img/{FRAMES}.png").unlink()
+    for message, call in {
+        "holds no sequences": lambda: evaluate(root),
+        "matches no sequence": lambda: evaluate(root / "one", only="x"),
+        "no regular expression": lambda: evaluate(root / "one", only="("),
+        "every=2": lambda: evaluate(root / "one", every=2),
+        "distinct names": lambda: evaluate(root / "one", ["smog", "smog"]),
+        "11 frames and labels for 12": lambda: evaluate(root / "one/otb", "color_pf", **QUICK),
+        "nothing.txt": lambda: evaluate(root / "many", detections="nothing.txt"),
+        "otb-1.txt is missing": lambda: score(root / "one", root / "short"),
+        "has 5 rows": lambda: score(root / "one/vot", root / "short"),
+        "two boxes": lambda: score(root / "many", root / "twice"),
+    }.items():
+        with pytest.raises(InputError, match=message):
+            call()
