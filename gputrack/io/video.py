@@ -1,5 +1,7 @@
 """Frames with their times, from a file, a folder of images, a camera or a URL."""
 
+import errno
+import math
 import os
 import re
 import time
@@ -74,7 +76,8 @@ def open_video(source: str | os.PathLike[str] | int) -> Video:
         files = _images_in(Path(name))
         return Video(((_read_image(file), None) for file in files), length=len(files))
     try:
-        container = av.open(name if "://" in name else os.path.abspath(name), timeout=_TIMEOUT)
+        place = name if "://" in name else os.path.abspath(name)
+        container = av.open(place, timeout=_TIMEOUT, metadata_errors="replace")
     except (av.FFmpegError, OSError) as error:
         raise InputError(f"{name} cannot be read as a video: {error.strerror}; check it") from None
     try:
@@ -90,32 +93,69 @@ def open_video(source: str | os.PathLike[str] | int) -> Video:
 
 
 def _decode(container: Any, name: str, fps: float) -> Frames:
-    count, last, shift, size, reached, why = 0, -1 / fps, None, None, 0.0, ""
+    count, last, shift, reached, why = 0, -1 / fps, None, 0.0, ""
     with container:
         stream = container.streams.video[0]
         try:
-            for frame in container.decode(stream):
-                # Boxes keep their meaning when the size changes: a player scales likewise.
-                size = size or {"width": frame.width, "height": frame.height}
+            for frame in _whole_frames(container, stream):
+                if not count:
+                    # Boxes keep their meaning when the size changes: a player scales likewise.
+                    size = {"width": frame.width, "height": frame.height}
+                    turns, across = _orientation(frame)
                 image = frame.to_ndarray(format="rgb24", **size)
                 now = last + 1 / fps
                 if frame.time is not None:
                     if shift is None or frame.time + shift <= last:  # joined clips start again
                         shift = now - frame.time
                     now = frame.time + shift
-                reached = now + max(float((frame.duration or 0) * stream.time_base), 1 / fps)
-                yield np.ascontiguousarray(np.rot90(image, round(frame.rotation / 90))), now
+                    shown = max(float((frame.duration or 0) * stream.time_base), 1 / fps)
+                    reached = max(now, frame.time) + shown
+                yield np.ascontiguousarray(np.rot90(image, turns)[:, ::across]), now
                 count, last = count + 1, now
         except (av.FFmpegError, OSError) as error:
             why = str(error.strerror)
         # An edit list or dropped frames lower the count too, but not the time reached.
-        promised = float((stream.duration or 0) * stream.time_base)
-        if container.format.name == "avi":
-            promised = stream.frames / fps
-        if count < stream.frames and reached < promised - 1.5 / fps:
-            why = f"it promises {stream.frames}"
+        promised = _promised_seconds(container, stream, fps)
+        if count != stream.frames and 0 < reached < promised - 1.5 / fps:
+            why = f"at {reached:.2f} of {promised:.2f} s"
     if why or not count:
         raise TruncatedVideo(f"{name} ends after {count} frames ({why or 'empty'}); copy it again")
+
+
+def _whole_frames(container: Any, stream: Any) -> Iterator[Any]:
+    """Decode all but a last packet that was cut short, whose picture would be part guesswork."""
+    held = None
+    for packet in container.demux(stream):
+        if held is not None and packet.size:
+            yield from held.decode()
+            held = None
+        if packet.is_corrupt:
+            held = packet
+        else:
+            yield from packet.decode()
+    if held is not None:
+        raise OSError(errno.EIO, "the next is incomplete")
+
+
+def _orientation(frame: Any) -> tuple[int, int]:
+    """Return the quarter turns to the left, and then -1 for a mirror or else 1."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return 0, 1
+    (a, b), (c, d) = np.frombuffer(matrix, np.int32).reshape(3, 3)[:2, :2].astype(float)
+    across = -1 if a * d < b * c else 1
+    return round(math.degrees(math.atan2(-b, a * across)) / 90), across
+
+
+def _promised_seconds(container: Any, stream: Any, fps: float) -> float:
+    """Return the length that the header states, or 0 where FFmpeg only estimates one."""
+    if container.format.name == "avi":
+        return stream.frames / fps
+    if "matroska" in container.format.name:
+        if stated := re.fullmatch(r"(\d+):(\d+):(\d+\.\d+)", stream.metadata.get("DURATION", "")):
+            return int(stated[1]) * 3600 + int(stated[2]) * 60 + float(stated[3])
+        return (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0
+    return float((stream.duration or 0) * stream.time_base) if stream.frames else 0
 
 
 def _check_size(name: object, width: int, height: int) -> None:
