@@ -1,0 +1,67 @@
+"""A run as a video inside a notebook."""
+
+import os
+from base64 import b64encode
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from gputrack.errors import InputError, check_count, check_number
+from gputrack.io.atomic import atomic_write
+from gputrack.io.encoding import write_video
+from gputrack.run import progress_bar
+from gputrack.tracks import Tracks
+from gputrack.viz.draw import Painter
+from gputrack.viz.images import open_frames
+
+
+@dataclass(frozen=True)
+class Clip:
+    """An MP4 in memory. It travels inside the page, so it plays from a remote server too."""
+
+    data: bytes = field(repr=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the MP4."""
+        with atomic_write(path) as file:
+            file.write(self.data)
+
+    def _repr_html_(self) -> str:
+        source = f"data:video/mp4;base64,{b64encode(self.data).decode()}"
+        return f'<video controls autoplay loop muted style="max-width:100%" src="{source}"></video>'
+
+
+def play(
+    source: Any,
+    run: Iterable[Tracks],
+    *,
+    fps: float | None = None,
+    stream: int = 0,
+    width: int = 640,
+    channel_order: str = "rgb",
+) -> Clip:
+    """Paint one stream of a run on its frames, at most `width` wide, until either of them ends."""
+    check_count("width", width, 2, 2**14)
+    frames, rate = open_frames(source, channel_order)
+    rate = rate if fps is None else fps
+    check_number("fps", rate, 1e-3, 1e6)
+    paint, empty = Painter(), True
+    length = len(run) if isinstance(run, list) else None
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "run.mp4")
+        with write_video(path, rate) as write:
+            for tracks, frame in zip(progress_bar(run, length), frames, strict=False):
+                image = Image.fromarray(frame)
+                # Shrinking first keeps the lines and the text sharp.
+                image.thumbnail((width, image.height))
+                tracks = replace(tracks, boxes=tracks.boxes * (image.width / frame.shape[1]))
+                write(paint(np.asarray(image), tracks[tracks.streams == stream]))
+                empty = False
+            if empty:
+                raise InputError("run or source is empty; keep a run with list(track(...))")
+        return Clip(path.read_bytes())
