@@ -64,17 +64,20 @@ def track(
 
 
 def step(
-    tracker: Tracker, frame: Any, time: float | None, found: Any, boxes: Any, labels: Any
+    tracker: Tracker, frame: Any, time: Any, found: Any, boxes: Any, labels: Any, stream: int = 0
 ) -> Tracks:
-    """Take one frame, and start targets in `boxes` of it unless they are None."""
+    """Take one frame of one stream, and start targets in `boxes` of it unless they are None."""
+    arguments = [frame, found, time]
+    if stream:
+        arguments = [[None] * stream + [item] for item in arguments]
     if boxes is None:
-        return tracker.update(frame, found, time)
+        return tracker.update(*arguments)
     # Given boxes come before the frame's detections, which would otherwise start them twice.
     if found is not None:
-        tracker.add(frame, boxes, labels=labels)
-        return tracker.update(frame, found, time)
-    tracker.update(frame, None, time)
-    tracker.add(frame, boxes, labels=labels)
+        tracker.add(frame, boxes, stream, labels)
+        return tracker.update(*arguments)
+    tracker.update(*arguments)
+    tracker.add(frame, boxes, stream, labels)
     return tracker.tracks
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gputrack import __version__
-from gputrack.io.atomic import atomic_write
+from gputrack.io.atomic import atomic_write, discard_drafts
 from gputrack.io.checkpoint import fingerprint
 
 
@@ -41,6 +41,7 @@ class Job:
         """Record that the result is complete."""
         with atomic_write(self._receipt) as file:
             file.write(self._proof())
+        discard_drafts(self.out)
 
     @property
     def _receipt(self) -> Path:

@@ -12,6 +12,7 @@ from gputrack.io import results
 from gputrack.io.annotations import read_boxes
 from gputrack.io.atomic import atomic_write
 from gputrack.io.video import TruncatedVideo, open_video
+from gputrack.run import step
 from gputrack.tracker import Tracker
 from gputrack.tracks import Tracks
 
@@ -75,14 +76,14 @@ def _stream(job: Job, settings: Settings, tracker: Tracker, slot: int) -> _Strea
         file.write(results.header(job.out.suffix))
         try:
             for index, (frame, time) in enumerate(video):
+                found, time = finder(index, frame), index / video.fps if time is None else time
                 if index == 0 and job.boxes:
-                    boxes, labels = read_boxes(job.boxes)
-                    tracker.add(frame, boxes, slot, labels)
-                tracks = yield (
-                    frame,
-                    finder(index, frame),
-                    index / video.fps if time is None else time,
-                )
+                    # Alone and at its own rate, a video starts just as in `gputrack track`.
+                    tracker.fps = video.fps
+                    tracks = step(tracker, frame, time, found, *read_boxes(job.boxes), slot)
+                    tracks = tracks[tracks.streams == slot]
+                else:
+                    tracks = yield frame, found, time
                 own = {i: own.get(i) or next(serials) for i in tracks.ids.tolist()}
                 tracks = replace(tracks, ids=tracks.ids.new_tensor(list(own.values())))
                 file.write(results.encode(job.out.suffix, index, tracks))

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise InputError(f"{path} is a folder or a device; give a file's name")
-    draft = target.with_name(f".gputrack-{secrets.token_hex(6)}.part")
+    draft = target.with_name(f"{_prefix(target)}{secrets.token_hex(6)}.part")
     try:
         file = draft.open("xb")
     except OSError as error:
@@ -29,3 +30,13 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def discard_drafts(path: Path) -> None:
+    """Delete what killed writers of `path` left behind."""
+    for draft in path.parent.glob(f"{_prefix(path)}*.part"):
+        draft.unlink(missing_ok=True)
+
+
+def _prefix(target: Path) -> str:
+    return f".gputrack-{zlib.crc32(os.fsencode(target.name)):08x}-"

@@ -1,0 +1,64 @@
+import os
+import shutil
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+from gputrack.cli import main
+from tests.batch.videos import make, results
+
+# Ray probes a public address as it starts, so it gets a network of loopback alone.
+OFFLINE = [
+    "unshare",
+    *["-r"] * bool(os.getuid()),
+    "-n",
+    "sh",
+    "-c",
+    'ip link set lo up && "$@"',
+    "-",
+]
+DETECTOR = """
+import os, signal
+
+class Fatal:
+    calls = 0
+
+    def __call__(self, frame):
+        self.calls += 1
+        if self.calls == 6:
+            try:
+                os.rename(os.environ["FUSE"], os.environ["FUSE"] + ".blown")
+                os.kill(os.getpid(), signal.SIGKILL)
+            except FileNotFoundError:
+                pass
+"""
+
+
+def test_ray_equals_local_though_a_worker_is_killed(tmp_path, monkeypatch):
+    if not (find_spec("ray") and shutil.which("unshare")):
+        pytest.skip("needs Ray and unshare")
+    if subprocess.run([*OFFLINE, "true"]).returncode:
+        pytest.skip("network namespaces are not allowed here")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", f"{Path(__file__).parents[2]}:{tmp_path}")
+    monkeypatch.setenv("FUSE", str(tmp_path / "fuse"))
+    Path("fatal_detector.py").write_text(DETECTOR)
+    make("a.mp4", fps=25)
+    make("b.mp4", seed=1)
+    Path("bad.mp4").write_text("no video")
+    command = ["batch", "a.mp4", "bad.mp4", "b.mp4", "--detector", "fatal_detector:Fatal"]
+    command += ["--device", "cpu", "--format", "csv"]
+    assert main([*command, "--out", "local"]) == 1
+
+    Path("fuse").touch()
+    command = [*OFFLINE, sys.executable, "-m", "gputrack", *command, "--out", "remote", "--ray"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert "2 tracked, 0 skipped, 1 failed" in done.stdout, done.stderr
+    assert done.returncode == 1
+    assert Path("fuse.blown").exists()
+    assert [len(text.splitlines()) for text in results("remote").values()] == [25, 25]
+    assert results("remote") == results("local")
+    assert sorted(os.listdir("remote")) == sorted(os.listdir("local"))
