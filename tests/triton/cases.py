@@ -1,0 +1,72 @@
+"""Calls of each operation at awkward sizes: three targets in two unlike pictures."""
+
+from functools import partial
+
+import torch
+
+from gputrack.ops import features, histogram, mean_shift, mixture, noise, surroundings
+from gputrack.ops.frames import Frames, Picture
+from gputrack.ops.histogram import Sampling
+from tests.ops.support import random_boxes, tensor, texture
+
+SAMPLINGS = {
+    "hsv": Sampling("hsv", (7, 5, 3), "diagonal", "ellipse", 11),
+    "rg": Sampling("rg", (13, 9, 1), "epanechnikov", "box", 3),
+    "ring": Sampling("rgb", (5, 1, 6), "flat", "ring", 13),
+}
+
+
+def scene(device):
+    """An HWC picture and a strided BGR crop; boxes on the border, outside, tiny and too large."""
+    whole = torch.from_numpy(texture(0)).to(device).permute(2, 0, 1)
+    crop = torch.from_numpy(texture(1, 97, 250)).to(device).permute(2, 0, 1).contiguous()
+    pictures = [Picture(whole), Picture(crop[:, 5:88, 3::2], bgr=True)]
+    boxes = tensor(random_boxes(2, 3, 2), device)
+    boxes[0, 1] = tensor([-300.2, -200.7, -250.4, -170.1], device)
+    boxes[1, 1] = tensor([40.3, 30.6, 42.2, 31.1], device)
+    boxes[2, 1] = tensor([-21.3, -30.6, 152.2, 121.1], device)
+    return Frames(pictures, torch.tensor([1, 0, 1], device=device)), boxes
+
+
+def cases(device):
+    frames, boxes = scene(device)
+    generator = torch.Generator().manual_seed(0)
+
+    def rand(*shape):
+        return torch.rand(*shape, generator=generator).to(device)
+
+    key, age = noise.keys(5, torch.arange(3, device=device)), (rand(3) * 2**31).long()
+    calls = {
+        f"uniform-{count}": partial(noise.uniform, key, age, purpose=purpose, count=count)
+        for purpose, count in [(0, 1), (255, 257)]
+    }
+    for name, sampling in SAMPLINGS.items():
+        model = histogram.histograms(frames, boxes + 2.5, sampling=sampling)[:, 0]
+        for function, extra, settings in [
+            (histogram.histograms, [], {}),
+            (histogram.bhattacharyya, [model], {}),
+            (histogram.mean_lookup, [rand(sampling.size, 3).T], {}),
+            (surroundings.belonging, [torch.stack([model, model.flip(0)], 1)], {}),
+            (mean_shift.mean_shift, [model], {"iterations": 3, "tolerance": 0.4}),
+        ]:
+            call = partial(function, frames, boxes, *extra, sampling=sampling, **settings)
+            calls[f"{function.__name__}-{name}"] = call
+
+    windows = boxes[:, 0] + tensor([-7.3, -5.1, 9.4, 6.2], device)
+    for modes, side, cells in [(1, 2, 0), (5, 13, 23), (32, 7, 17)]:
+        means, variances = 0.2 + 0.3 * rand(3, modes, 5), 0.002 + 0.02 * rand(3, modes, 5)
+        model = torch.cat([rand(3, modes, 1) / modes, means, variances], 2)
+        calls[f"mixture_similarity-{modes}"] = partial(
+            mixture.mixture_similarity,
+            *(frames, boxes, windows, model, rand(3, modes)),
+            **{"side": side, "cells": cells, "labelled": modes == 5},
+        )
+        if modes < 32:
+            call = partial(mixture.mode_moments, frames, boxes[:, 0], model, side=side)
+            calls[f"mode_moments-{modes}"] = call
+
+    active = torch.tensor([[True, True], [False, True], [True, True]], device=device)
+    for cells, cell in [(13, 2), (5, 3)]:
+        grid = features.Grid(cells, cell, 0.5)
+        calls[f"features-{cells}"] = partial(features.features, frames, boxes, active, grid=grid)
+    return calls
