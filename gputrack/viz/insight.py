@@ -118,7 +118,7 @@ def plot_normals(
     ax = one.close_up(frame, ax, "normals and edges", 0.4)
     ax.plot(*ends.permute(2, 0, 1).numpy(), color="white", lw=1)
     least = cue.contrast * 3 * 255 if isinstance(cue, Contour) else 1
-    ax.scatter(*edges[strength >= least].numpy().T, s=18, c="red", ec="white", lw=0.5, zorder=3)
+    ax.scatter(*edges[strength >= least].numpy().T, s=18, c="yellow", ec="black", lw=0.5, zorder=3)
     return ax
 
 

@@ -40,4 +40,4 @@ class BoxPicker(anywidget.AnyWidget):
         return torch.tensor(self._boxes, dtype=torch.float32).reshape(-1, 4)
 
     def __repr__(self) -> str:
-        return f"BoxPicker(boxes={self._boxes})"
+        return f"BoxPicker({len(self._boxes)} boxes)"
