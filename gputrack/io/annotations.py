@@ -42,8 +42,10 @@ def read_boxes(path: File) -> tuple[np.ndarray, list[str] | None]:
 
 def read_truth(path: File, origin: int = 1) -> np.ndarray:
     """Return one target's box in each frame, [F, 4], with NaN where it is hidden."""
-    rows = _records(path, {1: ("x",), 4: _XYWH, 8: _POLYGON})
-    return np.array([_box(*row) for row in rows], np.float32).reshape(-1, 4) - origin
+    boxes = [_box(*row) for row in _records(path, {1: ("x",), 4: _XYWH, 8: _POLYGON})]
+    if not boxes:
+        raise InputError(f"{path} holds no boxes; give a row of x, y, w, h for each frame")
+    return np.array(boxes, np.float32) - origin
 
 
 def read_mot(path: File) -> np.ndarray:
@@ -80,16 +82,20 @@ def _records(path: File, layouts: dict[int, tuple[str, ...]]) -> Iterator[tuple[
     """Yield rows by column name: the header's names, or the layout for that many cells."""
     header, title, width = None, None, 0
     for where, cells in read_rows(path):
+        comment = cells[0] == "#"
         if not width and header is None:
-            names = [re.sub(r"\(.*\)|[\W_]", "", cell.lower()) for cell in cells]
+            # numpy.savetxt writes its header as a comment.
+            names = [re.sub(r"\(.*\)|[\W_]", "", cell.lower()) for cell in cells[comment:]]
             names = [_ALIASES.get(name, name) for name in names]
             if {"x", "y"} <= set(names) and ({"w", "h"} <= set(names) or "y2" in names):
                 header, title = names, None
                 continue
             numbers = sum(to_number(cell) is not None for cell in cells)
-            if numbers < min(3, len(cells)) and to_number(cells[0]) is None:
+            if not comment and numbers < min(3, len(cells)) and to_number(cells[0]) is None:
                 title = where, len(cells)
                 continue
+        if comment:
+            continue
         if title and title[1] >= 4 and title[1] == len(cells):
             raise InputError(f"{title[0]}: these columns are unknown; name them x, y, w, h")
         columns = header or layouts.get(len(cells))
@@ -110,7 +116,9 @@ def _box(where: str, row: Record) -> list[float]:
     names: tuple[str, ...] = _XYWH if "w" in row else ("x", "y", "x2", "y2")
     if "x4" in row:
         row, names = {"x1": row.get("x", ""), "y1": row.get("y", "")} | row, _POLYGON
-    if row.keys() == {"x"} and math.isnan(number_at(where, row["x"])):
+    if row.keys() == {"x"}:
+        if not math.isnan(number_at(where, row["x"])):
+            raise InputError(f"{where} has one value; give x, y, w, h, or NaN for a hidden target")
         return [math.nan] * 4
     values = [number_at(where, row.get(name, "")) for name in names]
     if any(map(math.isnan, values)):

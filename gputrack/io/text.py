@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import math
 import os
 import re
 from collections.abc import Iterator
@@ -12,26 +11,49 @@ from gputrack import limits
 from gputrack.errors import InputError
 
 File = str | os.PathLike[str]
+_AMBIGUOUS = re.compile(r"-?[1-9],\d{3}")
+_QUOTED = re.compile(r'"[^"]*"')
+_COMMENT = re.compile(r"#(?!N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!)")  # not a spreadsheet's error
+_LARGEST = 1e15
 
 
 def read_rows(path: File) -> Iterator[tuple[str, list[str]]]:
-    """Yield "file, line N" and the cells of each row that is not blank."""
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", _text(Path(path))), 1):
+    """Yield "file, line N" and the cells of each row. A comment's first cell is "#"."""
+    text = _text(Path(path))
+    # One comma that can only be decimal settles the others, such as 7,125.
+    decimal = re.search(r"[;\t]-?(\d+,(\d\d?|\d{4,})|0,\d+)(?![^;\t\r\n])", text)
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         where, line = f"{path}, line {number}", line.strip(" \xa0")
-        bare = re.sub(r'"[^"]*"', "", line)
-        mark = next((mark for mark in ";\t|," if mark in bare), " ")
-        if re.fullmatch(r"(-?\d+(,\d+)? +){3,}-?\d+(,\d+)?", bare):
-            mark = " "  # the commas are decimal
-        try:
-            cells = [
-                c.strip() for c in next(csv.reader([line], delimiter=mark, skipinitialspace=True))
-            ]
-        except csv.Error as error:
-            raise InputError(f"{where} cannot be read ({error}); save it as CSV") from None
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and not cells[0].startswith("#"):
+        cells = [line[0], *_cells(line[1:].strip())] if _COMMENT.match(line) else _cells(line)
+        if cells[:1] != ["#"] and re.search(r'(^|[;\t|,])"[^"]*$', _QUOTED.sub("", line)):
+            raise InputError(f"{where}: a quote is not closed; keep each row on one line")
+        if decimal and cells[:1] != ["#"]:
+            if any(re.fullmatch(r"-?[1-9]\.\d{3}", cell) for cell in cells):
+                raise InputError(f"{where} has a point among decimal commas; use one of the two")
+            cells = [c.replace(",", ".") if _AMBIGUOUS.fullmatch(c) else c for c in cells]
+        if cells:
             yield where, cells
+
+
+def _cells(line: str) -> list[str]:
+    bare = _QUOTED.sub("", line)
+
+    def numbers(mark: str) -> int:
+        return sum(to_number(cell) is not None for cell in bare.split(mark))
+
+    marks = [mark for mark in ";\t|," if mark in bare]
+    if not marks or (" " in bare and numbers(" ") >= 4):
+        marks.append(" ")
+    # A label may hold any mark, and a number a comma: the true mark sets most numbers apart.
+    mark = max(marks, key=numbers) if len(marks) > 1 else marks[0]
+    try:
+        row = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+    except csv.Error:  # no table: the caller says what is wrong with it as one cell
+        row = [line]
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def to_number(cell: str) -> float | None:
@@ -45,9 +67,9 @@ def to_number(cell: str) -> float | None:
 def number_at(where: str, cell: str) -> float:
     """Return a cell's number or NaN, and refuse all else."""
     value = to_number(cell)
-    if value is None or math.isinf(value):
-        raise InputError(f"{where}: {cell!r:.40} is no finite number; correct or remove the row")
-    if re.fullmatch(r"-?[1-9],\d{3}", cell):
+    if value is None or abs(value) > _LARGEST:
+        raise InputError(f"{where}: {cell!r:.40} is no usable number; correct or remove the row")
+    if _AMBIGUOUS.fullmatch(cell):
         raise InputError(f"{where}: {cell} may be a decimal or thousands; use a decimal point")
     return value
 
@@ -67,7 +89,7 @@ def _text(path: Path) -> str:
     elif b"\0" in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        return data.decode(encoding).rstrip("\x1a")
+        return data.decode(encoding).rstrip("\x1a").replace("\0", "")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line} is not Unicode; save the file as UTF-8") from None

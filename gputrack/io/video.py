@@ -84,6 +84,8 @@ def open_video(source: str | os.PathLike[str] | int) -> Video:
         if not container.streams.video or container.format.name == "tty":
             raise InputError(f"{name} holds no pictures; give a video or a folder of images")
         stream = container.streams.video[0]
+        if stream.codec_context is None:
+            raise InputError(f"{name} is damaged or in an unknown codec; convert it to H.264")
         _check_size(name, stream.width, stream.height)
     except InputError:
         container.close()

@@ -1,7 +1,8 @@
+import numpy as np
 import pytest
 
 from gputrack import InputError
-from gputrack.io.annotations import DetectionFile, read_boxes
+from gputrack.io.annotations import DetectionFile, read_boxes, read_truth
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
@@ -14,6 +15,9 @@ from gputrack.io.annotations import DetectionFile, read_boxes
         "1,5;2;30;40",
         "1,5 2 30 40",
         "My boxes\nHEIGHT,Width,y,x\n40,30,2,1.5",
+        "# x1 y1 x2 y2\n1.5 2 31.5 42",
+        "# by hand, 2 of 3\n#,x,y,w,h\n7,1.5,2,30,40\n# 1,2,3,4",
+        "1.5,2,30,40,a;b\tc|d",
         "x1,y1,x2,y2\n1.5,2,31.5,42",
         "1.5,2,31.5,2,31.5,42,1.5,42",
     ],
@@ -23,7 +27,20 @@ def test_all_spellings_give_one_box(text, encoding, tmp_path):
     assert read_boxes(tmp_path / "a")[0].tolist() == [[1.5, 2, 31.5, 42]]
 
 
-@pytest.mark.parametrize("row", ["1,2,3", "1,2,x,4", "1,2,0,4", "1,5,2,3,4", "1,234;2;3;4"])
+@pytest.mark.parametrize(
+    "row",
+    [
+        "1,2,3",
+        "1,2,x,4",
+        "1,2,0,4",
+        "1,5,2,3,4",
+        "1,234;2;3;4",
+        "#N/A,2,3,4",
+        '1,2,3,4,"a',
+        "1e99,2,3,4",
+        "1.200;2,5;3;4",
+    ],
+)
 def test_a_bad_row_is_named(row, tmp_path):
     (tmp_path / "a").write_text(f"1,2,3,4\n\n{row}")
     with pytest.raises(InputError, match="a, line 3"):
@@ -34,3 +51,22 @@ def test_detections_become_zero_based(tmp_path):
     (tmp_path / "a").write_text("3,-1,11,21,5,6,0.5,-1,-1,-1\n1,-1,1,1,2,2,1,-1,-1,-1")
     found = DetectionFile(tmp_path / "a")
     assert [found[k].tolist() for k in range(3)] == [[[0, 0, 2, 2, 1]], [], [[10, 20, 15, 26, 0.5]]]
+
+
+def test_one_sure_decimal_comma_settles_the_rest(tmp_path):
+    (tmp_path / "a").write_text("7,125;2;1;1\n1;2,5;1;1")
+    assert read_boxes(tmp_path / "a")[0][:, :2].tolist() == [[7.125, 2], [1, 2.5]]
+
+
+def test_truth_keeps_a_row_for_each_frame(tmp_path):
+    (tmp_path / "a").write_text("11\t21\t5\t6\nNaN,NaN,NaN,NaN\nnan\n3,1,5,3,3,5,1,3\n")
+    expected = np.array([[10, 20, 15, 26], [np.nan] * 4, [np.nan] * 4, [0, 0, 4, 4]])
+    np.testing.assert_array_equal(read_truth(tmp_path / "a"), expected)
+    np.testing.assert_array_equal(read_truth(tmp_path / "a", origin=0), expected + 1)
+
+
+@pytest.mark.parametrize(("text", "why"), [("", "no boxes"), ("1,2,3,4\n0", "line 2 has one")])
+def test_bad_truth_is_refused(text, why, tmp_path):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(InputError, match=why):
+        read_truth(tmp_path / "a")
