@@ -8,6 +8,7 @@ set_up() {
     [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
     [[ -x $venv/bin/python ]] || "${PYTHON:-python3}" -m venv "$venv"
     echo "Installing into $venv; the first time takes a few minutes." >&2
-    "$venv/bin/python" -m pip install --quiet --editable "$root${1:+[$1]}" >&2
+    # Compiling every module of torch takes minutes; Python compiles those it imports.
+    "$venv/bin/python" -m pip install --quiet --no-compile --editable "$root${1:+[$1]}" >&2
     echo "$wanted" >"$stamp"
 }
