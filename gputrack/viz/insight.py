@@ -90,8 +90,8 @@ def plot_modes(
     for mode in sorted(modes[modes[:, 0] > 0], key=lambda mode: -mode[VARIANCES][:2].prod()):
         x, y = corner + mode[MEANS][:2] * size
         width, height = 2 * np.sqrt(mode[VARIANCES][:2]) * size
-        look = {"fc": mode_colors(mode), "ec": "black", "alpha": 0.9, "label": f"{mode[0]:.0%}"}
-        ax.add_patch(Ellipse((x, y), width, height, **look))
+        oval = Ellipse((x, y), width, height, fc=mode_colors(mode), ec="black", alpha=0.9)
+        ax.add_patch(oval).set_label(f"{mode[0]:.0%}")
     ax.legend(title="weight", loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return ax
 
@@ -118,7 +118,8 @@ def plot_normals(
     ax = one.close_up(frame, ax, "normals and edges", 0.4)
     ax.plot(*ends.permute(2, 0, 1).numpy(), color="white", lw=1)
     least = cue.contrast * 3 * 255 if isinstance(cue, Contour) else 1
-    ax.scatter(*edges[strength >= least].numpy().T, s=18, c="yellow", ec="black", lw=0.5, zorder=3)
+    x, y = edges[strength >= least].numpy().T
+    ax.scatter(x, y, s=18, c="yellow", ec="black", lw=0.5, zorder=3)
     return ax
 
 
