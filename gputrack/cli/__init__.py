@@ -10,7 +10,14 @@ from gputrack import __version__
 from gputrack.errors import InputError
 
 # name: module
-_COMMANDS = {"demo": "demo", "track": "track", "batch": "batch", "eval": "evaluate"}
+_COMMANDS = {
+    "demo": "demo",
+    "track": "track",
+    "batch": "batch",
+    "eval": "evaluate",
+    "bench": "bench",
+    "doctor": "doctor",
+}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,0 +1,99 @@
+"""Time methods, backends and numbers of targets, beside OpenCV's trackers if it has them."""
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from gputrack.cli import doctor, options
+from gputrack.errors import check_count
+from gputrack.tables import as_text
+
+Row = dict[str, Any]
+# Beyond this many, one frame takes OpenCV's slower trackers many seconds.
+_MOST_FOR_PEERS = 100
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the options."""
+    add = parser.add_argument
+    counts: dict[str, Any] = {"type": options.count, "metavar": "N"}
+    add("--methods", nargs="+", default=["hybrid", "fast", "color_pf"], metavar="NAME")
+    add("--backends", nargs="+", metavar="NAME", help="default: all on a GPU, the best on a CPU")
+    add("--targets", nargs="+", default=[1, 10, 100, 1000], help="default: 1 10 100 1000", **counts)
+    add("--frames", default=15, help="timed frames, after a warm-up (default: 15)", **counts)
+    add("--size", nargs=2, default=[1920, 1080], help="the frames' width and height", **counts)
+    add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+    add("--no-peers", action="store_true", help="leave OpenCV's trackers out")
+    add("--out", type=Path, metavar="DIR", help="for bench.json and bench.png")
+
+
+def run(args: Namespace) -> int:
+    """Print the table, and write the files. A case that fails is listed, and the others go on."""
+    from gputrack import limits
+    from gputrack.evaluation.plots import new_axes
+    from gputrack.io.atomic import atomic_write
+    from gputrack.io.results import check_outputs
+    from gputrack.ops.backends import choose_device
+
+    device = choose_device(args.device)
+    for side in args.size:
+        check_count("--size", side, 128, limits.FRAME_SIDE)
+    if args.out:
+        axes = new_axes(xlabel="Targets", ylabel="ms a frame", xscale="log", yscale="log")
+        args.out.mkdir(parents=True, exist_ok=True)
+        check_outputs([args.out / "bench.json", args.out / "bench.png"], [])
+    rows = list(_measure(args, device))
+    machine = doctor.describe(device)
+    head = [name for name in dict.fromkeys(k for row in rows for k in row) if name != "error"]
+    print(f"{machine['device']}; {machine['system']}; {args.size[0]}x{args.size[1]}")
+    print(as_text([head, *([str(row.get(name, "-")) for name in head] for row in rows)]))
+    if args.out:
+        record = {"machine": machine, "size": args.size, "frames": args.frames, "rows": rows}
+        with atomic_write(args.out / "bench.json") as file:
+            file.write(json.dumps(record, indent=2).encode())
+        timed = [row for row in rows if "ms" in row]
+        for line in dict.fromkeys((row["method"], row["backend"]) for row in timed):
+            points = [(r["targets"], r["ms"]) for r in timed if (r["method"], r["backend"]) == line]
+            axes.plot(*zip(*points, strict=True), "o-", label=", ".join(line))
+        if timed:
+            axes.legend(title=machine["device"])
+            axes.figure.savefig(args.out / "bench.png", dpi=150)
+    return int(any("error" in row for row in rows))
+
+
+def _measure(args: Namespace, device: Any) -> Iterator[Row]:
+    from gputrack.evaluation import timing
+    from gputrack.tracker import Tracker
+
+    def ours(method: str, backend: str, *footage: Any) -> dict[str, float]:
+        return timing.time_tracker(Tracker(method, device=device, backend=backend), *footage)
+
+    usable = [backend for backend, why in doctor.obstacles(device).items() if not why]
+    backends = args.backends or (usable if device.type == "cuda" else ["auto"])
+    # Making each tracker once refuses a wrong name before any long work.
+    cases = {
+        (method, Tracker(method, device=device, backend=b).backend): partial(ours, method, b)
+        for method, b in product(args.methods, backends)
+    }
+    peers = {} if args.no_peers else timing.peers()
+    if not (peers or args.no_peers):
+        print("OpenCV's trackers are left out: they need opencv-contrib-python", file=sys.stderr)
+    others = {(name, "opencv"): partial(timing.time_peer, make) for name, make in peers.items()}
+    for targets in sorted(set(args.targets)):
+        footage = timing.footage(targets, args.frames, tuple(args.size))
+        for (method, backend), case in (
+            cases | others if targets <= _MOST_FOR_PEERS else cases
+        ).items():
+            print(f"timing {method}, {backend}, {targets} targets", file=sys.stderr)
+            row = {"method": method, "backend": backend, "targets": targets}
+            try:
+                row |= {name: round(value, 2) for name, value in case(*footage).items()}
+            except Exception as error:  # A driver, a compiler or OpenCV may raise anything.
+                row["error"] = f"{type(error).__name__}: {error}"
+                print(f"failed: {row['error']}", file=sys.stderr)
+            yield row
