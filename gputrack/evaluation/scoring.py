@@ -57,7 +57,8 @@ def evaluate(
 
     def answer(name: str, clip: Clip) -> np.ndarray:
         frames, fps = clip.frames()
-        tracker = Tracker(recipes[name], **{"fps": fps} | options)
+        settings: dict[str, Any] = {"fps": fps} | options
+        tracker = Tracker(recipes[name], **settings)
         bar = progress_bar(frames, int(clip.truth[:, 0].max()) + 1, progress)
         bar.set_description(f"{name} {clip.name}")
         if task == "detect":
