@@ -5,6 +5,7 @@ import os
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from gputrack.cli import options
 from gputrack.errors import InputError, check_number
@@ -37,7 +38,8 @@ def run(args: Namespace) -> int:
         raise InputError("--weights needs --detector; name the model")
     weights = args.weights and os.path.abspath(args.weights)
     settings = jobs.Settings(options.tracker_options(args), args.detector, weights, args.every)
-    Tracker(**settings.tracker | {"device": "cpu", "backend": "torch"})  # refuses bad settings
+    here: dict[str, Any] = {"device": "cpu", "backend": "torch"}
+    Tracker(**settings.tracker | here)  # refuses bad settings
     planned = jobs.plan(args.inputs, args.out, f".{args.format}", settings)
     args.out.mkdir(parents=True, exist_ok=True)
     check_outputs([summary := args.out / "summary.json"], [*args.inputs, weights])
