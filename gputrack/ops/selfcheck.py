@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gputrack.ops import features, histogram, mean_shift, mixture, noise, surroundings
+from gputrack.ops import correlation, features, histogram, mean_shift, mixture, noise, surroundings
 from gputrack.ops.dispatch import using
 from gputrack.ops.frames import Frames, Picture
 
@@ -83,6 +83,7 @@ def _calls() -> dict[str, partial[Any]]:
         partial(mean_shift.mean_shift, *scene, model, sampling=sampling, iterations=2, tolerance=0),
         partial(mixture.mode_moments, pictures, boxes[:, 1], modes, side=12),
         partial(similarity, *scene, boxes[:, 0] * 1.1 - 2, modes, rand(2, 3)),
-        partial(features.features, *scene, boxes[..., 0] > 0, grid=features.Grid(16, 2, 2.0)),
+        partial(features.features, *scene, boxes[..., 0] > 0, grid=features.Grid(8, 2, 2.0)),
+        partial(correlation.peaks, rand(2, 1, 2, 16, 16), rand(2, 2), count=3),
     ]
     return {call.func.__name__: call for call in calls}

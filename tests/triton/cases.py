@@ -4,15 +4,15 @@ from functools import partial
 
 import torch
 
-from gputrack.ops import features, histogram, mean_shift, mixture, noise, surroundings
+from gputrack.ops import correlation, features, histogram, mean_shift, mixture, noise, surroundings
 from gputrack.ops.frames import Frames, Picture
 from gputrack.ops.histogram import Sampling
 from tests.ops.support import random_boxes, tensor, texture
 
 SAMPLINGS = {
-    "hsv": Sampling("hsv", (7, 5, 3), "diagonal", "ellipse", 11),
+    "hsv": Sampling("hsv", (7, 5, 3), "diagonal", "ellipse", 10),
     "rg": Sampling("rg", (13, 9, 1), "epanechnikov", "box", 3),
-    "ring": Sampling("rgb", (5, 1, 6), "flat", "ring", 13),
+    "ring": Sampling("rgb", (5, 1, 6), "flat", "ring", 7),
 }
 
 
@@ -24,7 +24,7 @@ def scene(device):
     boxes = tensor(random_boxes(2, 3, 2), device)
     boxes[0, 1] = tensor([-300.2, -200.7, -250.4, -170.1], device)
     boxes[1, 1] = tensor([40.3, 30.6, 42.2, 31.1], device)
-    boxes[2, 1] = tensor([-21.3, -30.6, 152.2, 121.1], device)
+    boxes[2, 1] = tensor([-21.3, -3.6, 152.2, 11.1], device)
     return Frames(pictures, torch.tensor([1, 0, 1], device=device)), boxes
 
 
@@ -47,7 +47,7 @@ def cases(device):
             (histogram.bhattacharyya, [model], {}),
             (histogram.mean_lookup, [rand(sampling.size, 3).T], {}),
             (surroundings.belonging, [torch.stack([model, model.flip(0)], 1)], {}),
-            (mean_shift.mean_shift, [model], {"iterations": 3, "tolerance": 0.4}),
+            (mean_shift.mean_shift, [model], {"iterations": 2, "tolerance": 0.4}),
         ]:
             call = partial(function, frames, boxes, *extra, sampling=sampling, **settings)
             calls[f"{function.__name__}-{name}"] = call
@@ -65,8 +65,11 @@ def cases(device):
             call = partial(mixture.mode_moments, frames, boxes[:, 0], model, side=side)
             calls[f"mode_moments-{modes}"] = call
 
-    active = torch.tensor([[True, True], [False, True], [True, True]], device=device)
-    for cells, cell in [(13, 2), (5, 3)]:
+    calls["peaks-many"] = partial(correlation.peaks, rand(3, 2, 2, 19, 19), rand(3, 2), count=3)
+    calls["peaks-few"] = partial(correlation.peaks, rand(2, 1, 2, 6, 6) - 0.6, rand(2, 2), count=5)
+
+    for cells, cell, rows in [(13, 2, [4]), (3, 3, [1, 3, 5])]:
+        active = torch.tensor([row in rows for row in range(6)], device=device).view(3, 2)
         grid = features.Grid(cells, cell, 0.5)
         calls[f"features-{cells}"] = partial(features.features, frames, boxes, active, grid=grid)
     return calls

@@ -5,6 +5,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from gputrack.ops.dispatch import op
 from gputrack.ops.features import CEILING, CHANNELS, FLOOR, MIXING, ORIENTATIONS, Grid, fade
 from gputrack.ops.frames import Frames
 from gputrack.ops.tensors import constant
@@ -109,7 +110,12 @@ def _finish(cells, energies, active, line, out, CELLS: tl.constexpr):
         tl.store(at, values * weight[:, None], index[:, None] < AREA)
 
 
-def features(frames: Frames, regions: Tensor, active: Tensor, *, grid: Grid) -> Tensor:
+def region_bytes(grid: Grid) -> int:
+    """The temporaries and the result of one region."""
+    return 4 * (3 * (grid.side + 2) ** 2 + (2 * CHANNELS + 1) * grid.cells**2)
+
+
+def _features(frames: Frames, regions: Tensor, active: Tensor, *, grid: Grid) -> Tensor:
     """Regions [T, K, 4] -> [T, K, cells, cells, 16]. A region that is not active reads nothing."""
     rows, shape = active.numel(), (*active.shape, grid.cells, grid.cells)
     patches = bordered_patches(frames, regions, active, grid.side)
@@ -122,3 +128,6 @@ def features(frames: Frames, regions: Tensor, active: Tensor, *, grid: Grid) -> 
     out = cells.new_empty(cells.shape)
     launch(_finish, (rows,), cells, energies, active, line, out, CELLS=grid.cells)
     return out
+
+
+features = op(lambda frames, regions, _, *, grid: regions.shape[1] * region_bytes(grid))(_features)

@@ -23,7 +23,8 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
     flat = [part.contiguous() if isinstance(part, Tensor) else part for part in flat]
     with torch.cuda.device(flat[0].device) if flat[0].is_cuda else nullcontext():
         # A fused multiply-add rounds once, and could move a point into the next pixel.
-        kernel[grid](*flat, **constants, enable_fp_fusion=False)
+        # Without a stated limit, the assembler spills to reach a round number of registers.
+        kernel[grid](*flat, **constants, enable_fp_fusion=False, maxnreg=128)
 
 
 @triton.jit

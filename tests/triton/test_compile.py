@@ -1,0 +1,68 @@
+"""Every kernel compiles for three generations of GPU, and keeps its values in registers."""
+
+import pkgutil
+from functools import partial
+from importlib import import_module
+
+import pytest
+import torch
+
+from gputrack.ops import correlation, features, mixture, selfcheck
+from gputrack.ops.dispatch import using
+
+triton = pytest.importorskip("triton")
+
+import triton.language as tl  # noqa: E402
+
+from tests.triton.offline import compiling, resources  # noqa: E402
+
+
+def kernels():
+    """The names of all functions that are launched, as against called: they use `program`."""
+    package = import_module("gputrack.ops.triton")
+    return {
+        name
+        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")
+        for name, value in vars(import_module(module.name)).items()
+        if isinstance(value, triton.JITFunction) and "= program()" in value.src
+    }
+
+
+def calls():
+    """The self-check's calls, grown to the sizes that `hybrid` and `smog` use."""
+    small = selfcheck._calls()
+    scene, one = small["histograms"].args, torch.ones
+    smog = {"side": 12, "cells": 48, "labelled": False}
+    grown = [
+        partial(small["features"], grid=features.Grid(32, 3, 2.0)),
+        partial(correlation.peaks, one(2, 3, 2, 32, 32), one(2, 2), count=3),
+        partial(mixture.mixture_similarity, *scene, one(2, 4), one(2, 6, 11), one(2, 6), **smog),
+    ]
+    return (small | {call.func.__name__: call for call in grown}).values()
+
+
+@pytest.mark.parametrize("capability", [75, 80, 90])
+def test_no_kernel_spills(capability):
+    with compiling(capability) as compiled, using("triton"):
+        for call in calls():
+            selfcheck._run(call, torch.device("cpu"))
+    assert {kernel.name for kernel in compiled.values()} == kernels()
+    for kernel in compiled.values():
+        assert f".target sm_{capability}" in kernel.asm["ptx"]
+        _, spilled, shared = resources(kernel)
+        assert spilled == 0, kernel.name
+        assert shared <= 48 << 10, kernel.name
+
+
+@triton.jit
+def _hoard(values):
+    at = values + tl.arange(0, 2048)
+    held = tl.load(at)
+    tl.store(at, held - tl.sum(held, 0))
+
+
+def test_a_spill_would_be_seen():
+    with compiling(80) as compiled:
+        _hoard[(1,)](torch.empty(2048), num_warps=1, maxnreg=32)
+    (kernel,) = compiled.values()
+    assert resources(kernel)[1] > 0
