@@ -62,7 +62,7 @@ def _calls() -> dict[str, partial[Any]]:
     rand: Callable[..., Tensor] = partial(
         torch.rand, generator=generator, dtype=torch.float32, device="cpu"
     )
-    pictures = [
+    pictures: Any = [  # `_run` makes `Frames` of them, on its device.
         Picture((rand(3, 29, 37) * 256).byte()),
         Picture((rand(33, 31, 3) * 256).byte().permute(2, 0, 1), bgr=True),
     ]
