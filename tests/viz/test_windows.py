@@ -12,6 +12,7 @@ from gputrack.errors import InputError
 from gputrack.viz.windows import Window
 
 PROGRAM = """
+import av  # as the command does; in one process with it, OpenCV's windows hang
 import numpy as np
 from gputrack.viz.windows import Window, select_boxes
 
@@ -30,6 +31,7 @@ def desktop():
     if not (shutil.which("Xvfb") and shutil.which("xdotool")):
         pytest.skip("needs Xvfb and xdotool")
     command = ["Xvfb", "-displayfd", "1", "-screen", "0", "1400x1000x24", "-nolisten", "tcp"]
+    command += ["-noreset"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         yield os.environ | {"DISPLAY": f":{server.stdout.readline().strip()}"}
         server.terminate()
