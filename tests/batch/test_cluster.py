@@ -45,6 +45,7 @@ def test_ray_equals_local_though_a_worker_is_killed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", f"{Path(__file__).parents[2]}:{tmp_path}")
     monkeypatch.setenv("FUSE", str(tmp_path / "fuse"))
+    monkeypatch.setenv("RAY_worker_niceness", "0")  # or the other tests starve the workers
     Path("fatal_detector.py").write_text(DETECTOR)
     make("a.mp4", fps=25)
     make("b.mp4", seed=1)
