@@ -15,7 +15,7 @@ _FAST = Recipe(
     name="fast",
     filter=Hypotheses(search=Search(windows=2, searches=8)),
     cues=(
-        Correlation(cells=24, cell=2, padding=2.4),
+        Correlation(cells=16, cell=3, padding=2.0),
         Surroundings(levels=10),
         Shape(sharpness=0, template=8),
     ),

@@ -45,11 +45,11 @@ class Cue(Part):
         return None
 
     def propose(self, model: State) -> Tensor | None:
-        """Return the likeliest centres [T, K, M, 2] in each observed window, best first, or None."""
+        """Return the likeliest centres [T, K, M, 2] of each window, best first, or None."""
         return None
 
     def refine(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
-        """Polish the place or size of the chosen boxes [T, 4]. `Hypotheses` asks each cue in turn."""
+        """Polish the place or size of boxes [T, 4]. `Hypotheses` asks each cue in turn."""
         return boxes
 
     def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:

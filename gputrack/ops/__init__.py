@@ -1,1 +1,1 @@
-"""The hot operations. Each module holds plain torch definitions; `numba/` and `triton/` hold twins."""
+"""The hot operations: plain torch definitions here, their twins in `numba/` and `triton/`."""

@@ -109,7 +109,7 @@ def forward(n: int, cells: np.ndarray, spectrum: np.ndarray, margin: int) -> Non
 
 @helper
 def inverse(n: int, spectrum: np.ndarray, cells: np.ndarray, margin: int) -> None:
-    """Flat `spectrum` -> flat `cells`, but for the outer `margin` columns; `spectrum` is used up."""
+    """Flat `spectrum`, which is used up -> flat `cells`, but for the outer `margin` columns."""
     row = n * LANES
     for k in range(n // 2 + 1):
         _line(n, spectrum, k * n * _PAIR + LANES, k * n * _PAIR, _PAIR)

@@ -9,8 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba import extending
 from numba.core import event, types
-from numba.extending import intrinsic
 
 from gputrack.ops.frames import Frames, Picture
 
@@ -22,15 +22,17 @@ if not {"NUMBA_THREADING_LAYER", "NUMBA_THREADING_LAYER_PRIORITY"} & os.environ.
 FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 prange: Any = numba.prange
+intrinsic: Any = extending.intrinsic
+_njit: Any = numba.njit
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options = {"nogil": True, "error_model": "numpy", "fastmath": FAST} | options
     try:
-        return numba.njit(cache=True, **options)(function)
+        return _njit(cache=True, **options)(function)
     except RuntimeError:
         # Numba found nowhere to write its cache: compile in every process instead.
-        return numba.njit(**options)(function)
+        return _njit(**options)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -93,7 +95,7 @@ def _retry_without_cache(compiled: Any, values: list[Any]) -> None:
     functions = [compiled, *(value for module in modules for value in vars(module).values())]
     for function in functions:
         if isinstance(function, numba.core.dispatcher.Dispatcher):
-            function._cache.disable()
+            function._cache.disable()  # type: ignore[attr-defined]
     compiled(*values)
 
 

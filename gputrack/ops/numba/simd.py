@@ -56,7 +56,9 @@ def _loader(vector: Vector) -> Any:
     @intrinsic
     def load(context: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(pointer(context, builder, array, *values, vector), align=4)
+            return builder.load(
+                pointer(context, builder, array, values[0], values[1], vector), align=4
+            )
 
         return vector(array, types.int64), generate
 
@@ -83,7 +85,8 @@ def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write a vector at `offset`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], pointer(context, builder, array, *values[:2], vector), align=4)
+        place = pointer(context, builder, array, values[0], values[1], vector)
+        builder.store(values[2], place, align=4)
 
     return types.void(array, types.int64, vector), generate
 
