@@ -65,7 +65,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
-    commands["claims"].append(str(args.data))
+    commands["claims"].append(str(args.data / "single"))
     for part in args.only:
         if part in scored:
             scored[part](args.data)
