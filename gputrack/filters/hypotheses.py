@@ -29,6 +29,7 @@ _STEADY, _FADE = 0.4, 3.0
 _AGILITY = 0.7
 # A move of this many sides squared is a find, not a motion.
 _JUMP = 2.0
+# The covered share from which a place counts as taken, and the width of every soft threshold.
 _OVERLAP, _RAMP = 0.3, 0.3
 _IMPOSSIBLE = -9.0
 
@@ -100,7 +101,7 @@ class Hypotheses(Filter):
             "places": places,
             "log_weights": behind.where(follow[:, None], state["log_weights"]),
             "doubt": (state["doubt"] + step.dt) * ~(follow & (match > self.search.search_below)),
-            "score": state["score"].lerp(match.clamp(max=1), 0.5),
+            "score": _score(state["score"], match.clamp(max=1), step.dt),
         }
         box = around(places[:, 0], sizes(box).clamp(min=1).minimum(step.frames.sizes * 2))
         covariance = torch.diag_embed(variance[:, None].expand(-1, 2) / 2)
@@ -112,6 +113,7 @@ class Hypotheses(Filter):
             "places": centers(boxes)[:, None].where(rows[:, None, None], state["places"]),
             "steady": velocities.where(rows[:, None], state["steady"]),
             "doubt": state["doubt"].masked_fill(rows, 0.0),
+            "score": state["score"].masked_fill(rows, 1.0),
         }
 
     def _propose(
@@ -153,6 +155,11 @@ def _motion(
         "steady": averaged.where(sure[:, None], steady * (dt / -_FADE).exp()),
         "surprise": state["surprise"].lerp(innovation, sure * 0.1),
     }
+
+
+def _score(old: Tensor, match: Tensor, dt: Tensor) -> Tensor:
+    """Falls at once and recovers over a second: a match just after a bad one may be a stranger."""
+    return torch.minimum(old.lerp(match, 0.5), match.lerp(old, (-dt).exp()))
 
 
 def _inside(places: Tensor, step: Step) -> Tensor:
