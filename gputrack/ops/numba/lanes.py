@@ -8,14 +8,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending
 from numba.core import cgutils, types
 
-from gputrack.ops.numba.runtime import byte_at, helper
+from gputrack.ops.numba.runtime import byte_at, helper, intrinsic
 from gputrack.ops.numba.simd import FLAGS, LANES, Vector
-
-# Numba's annotations count the typing context among a caller's arguments.
-intrinsic: Any = extending.intrinsic
 
 _FLOATS = Vector(LANES)
 _INTS, _LONGS = (ir.VectorType(ir.IntType(bits), LANES) for bits in (32, 64))

@@ -22,6 +22,7 @@ if not {"NUMBA_THREADING_LAYER", "NUMBA_THREADING_LAYER_PRIORITY"} & os.environ.
 FAST = {"reassoc", "contract", "arcp", "nsz", "afn"}
 
 prange: Any = numba.prange
+# Numba's annotations count the typing context among a caller's arguments.
 intrinsic: Any = extending.intrinsic
 _njit: Any = numba.njit
 
@@ -109,7 +110,9 @@ class _Announcer(event.Listener):
 
 @cache
 def _announce() -> None:
-    print("gputrack: compiling CPU kernels for this machine (first use only)...", file=sys.stderr)
+    print(
+        "gputrack: compiling CPU kernels (first use only; this may take minutes)", file=sys.stderr
+    )
 
 
 def _argument(value: Any) -> Any:

@@ -11,13 +11,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending
 from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
 
-from gputrack.ops.numba.runtime import helper
-
-intrinsic: Any = extending.intrinsic
+from gputrack.ops.numba.runtime import helper, intrinsic
 
 LANES = 16
 FLAGS = ("contract", "arcp", "nsz", "afn", "reassoc")
