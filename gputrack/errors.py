@@ -1,12 +1,25 @@
-"""The error that marks a caller's mistake, and the checks that settings share."""
+"""The error that marks a caller's mistake, and the checks that raise it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
 class InputError(ValueError):
     """An argument or a file is wrong. The message names it, its value and the remedy."""
+
+
+@contextmanager
+def needs(purpose: str, packages: str, extra: str | None = None) -> Iterator[None]:
+    """Turn a failed import of optional `packages`, as pip names them, into advice."""
+    try:
+        yield
+    except ImportError as error:
+        other = f", or install gputrack with its `{extra}` extra" if extra else ""
+        raise InputError(
+            f"{purpose} cannot load what it needs ({error}); run `pip install {packages}`{other}"
+        ) from error
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -22,15 +22,16 @@ from gputrack.lifecycle import snapshot
 from gputrack.lifecycle.checks import check_room
 from gputrack.lifecycle.moment import Moment
 from gputrack.lifecycle.step import advance, start
-from gputrack.lifecycle.table import Table
+from gputrack.lifecycle.table import Table, section
 from gputrack.lifecycle.transfer import send
 from gputrack.lifecycle.waiting import start_waiting
 from gputrack.ops.backends import choose_backend, choose_device, default_budget
 from gputrack.ops.dispatch import using
-from gputrack.ops.frames import Picture
+from gputrack.ops.frames import Frames, Picture
 from gputrack.parts import State, from_data, to_data
 from gputrack.recipe import Recipe
 from gputrack.tracks import Status, Tracks, no_tracks
+from gputrack.view import View
 
 # The columns that `Tracks` shows, by dtype.
 _REPORTED = ("ids", "status", "streams", "labels"), ("boxes", "scores", "velocities", "covariances")
@@ -357,6 +358,23 @@ class Tracker(torch.nn.Module):
                 + (f" or particles={particles}" if particles else "")
                 + ", or track fewer targets or streams"
             ) from error
+
+
+def view_of(tracker: Tracker, target: int | None) -> View:
+    """Open the target with the id `target`, or else the first one, to `gputrack.viz`."""
+    table = tracker._table
+    if not len(table):
+        raise InputError("the tracker has no targets to draw; add one first")
+    row = 0 if target is None else int(to_rows(target, table.ids)[0])
+    own = {name: value[row : row + 1] for name, value in table.columns.items()}
+
+    @contextmanager
+    def seeing(frame: Any) -> Iterator[Frames]:
+        with tracker._running():
+            yield Frames([tracker._picture(frame, "frame")], torch.zeros_like(own["ids"]))
+
+    cues = [(cue, section(own, f"cue{i}")) for i, cue in enumerate(tracker.recipe.cues)]
+    return View(int(table.ids[row]), own["boxes"], section(own, "filter"), cues, seeing)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gputrack.errors import InputError
+from gputrack.errors import InputError, needs
 from gputrack.tables import Rows, as_html, as_text
 
 if TYPE_CHECKING:
@@ -77,7 +77,8 @@ class Tracks:
 
         Its class ids start at 0: no label gives 0, and text labels count up from 1.
         """
-        import supervision
+        with needs("to_supervision", "supervision"):
+            import supervision
 
         rows = self.numpy()
         return supervision.Detections(
@@ -134,7 +135,8 @@ class Tracks:
 
 def to_pandas(run: Iterable[Tracks]) -> "pandas.DataFrame":
     """Return a table of a whole run, with a row for each target in each frame, counted from 0."""
-    import pandas
+    with needs("a table of tracks", "pandas", "notebook"):
+        import pandas
 
     steps = [
         {"frame": np.full(len(tracks), index), **tracks._columns()}

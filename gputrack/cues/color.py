@@ -59,10 +59,15 @@ class ColorHistogram(Cue):
         if math.prod(self.bins) > limits.BINS:
             raise InputError(f"bins={self.bins!r} makes over {limits.BINS} bins; use fewer")
 
+    @property
+    def bin_counts(self) -> tuple[int, int, int]:
+        """The shape of a histogram before it is flattened; rg has one bin in its third place."""
+        first, second, third = (*(self.bins or _PAPER_BINS[self.space]), 1)[:3]
+        return first, second, third
+
     @cached_property
     def _sampling(self) -> Sampling:
-        first, second, third = (*(self.bins or _PAPER_BINS[self.space]), 1)[:3]
-        return Sampling(self.space, (first, second, third), self.kernel, self.region, self.side)
+        return Sampling(self.space, self.bin_counts, self.kernel, self.region, self.side)
 
     def _histogram(self, frames: Frames, boxes: Tensor) -> Tensor:
         """Boxes [T, 4] -> [T, bins] (3, 4), from a finer grid, since a model is made only once."""

@@ -63,9 +63,8 @@ class OpticalFlow(Cue):
         image = grey_windows(frames, window, cells=self.cells)
         cell = sizes(window) / self.cells
         origin = window[:, :2] + cell / 2
-        inner = (around(centers(box), sizes(box) * self.core) - origin.repeat(1, 2)) / cell.repeat(
-            1, 2
-        )
+        core = around(centers(box), sizes(box) * self.core)
+        inner = (core - origin.repeat(1, 2)) / cell.repeat(1, 2)
         starts, ends, matched, share = self._follow(model["image"], image, inner)
 
         whole = constant((0, 0, self.cells, self.cells), box.device).expand_as(box)
@@ -79,6 +78,12 @@ class OpticalFlow(Cue):
             "_corners": corners * cell[:, None] + origin[:, None],
             "_found": found,
             "_shared": same.any(1),
+            # For pictures: the features [T, M, 2] in cells, and where the cells lie in pixels.
+            "_starts": starts,
+            "_ends": ends,
+            "_matched": matched,
+            "_cell": cell,
+            "_origin": origin,
         }
 
     def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:

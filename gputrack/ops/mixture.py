@@ -13,7 +13,7 @@ from gputrack.ops.dispatch import op
 from gputrack.ops.frames import Frames
 from gputrack.ops.tensors import constant
 
-WEIGHT, MEANS, VARIANCES = slice(0, 1), slice(1, 6), slice(6, 11)
+WEIGHT, MEANS, VARIANCES = 0, slice(1, 6), slice(6, 11)
 GATE = 2.5
 """A pixel further than this Mahalanobis distance from every mode has no label (6)."""
 LEAST_SPREAD = 1e-3

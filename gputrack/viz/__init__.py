@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from gputrack.errors import InputError
+from gputrack.errors import needs
 
 _HOMES = {
     "BoxPicker": "picker",
@@ -25,12 +25,8 @@ def __getattr__(name: str) -> Any:
     # Names load on first use, since the command line draws without matplotlib and anywidget.
     if name not in _HOMES:
         raise AttributeError(f"module 'gputrack.viz' has no attribute {name!r}")
-    try:
+    with needs(f"viz.{name}", "anywidget matplotlib pandas", "notebook"):
         return getattr(import_module(f"gputrack.viz.{_HOMES[name]}"), name)
-    except ModuleNotFoundError as error:
-        raise InputError(
-            f"viz.{name} needs {error.name}; install gputrack with its `notebook` extra"
-        ) from error
 
 
 def __dir__() -> list[str]:

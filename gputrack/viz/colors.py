@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb
 
 from gputrack.cues import ColorHistogram, ColorTemplates, Cue, SpatialMixture, Surroundings
-from gputrack.ops.mixture import MEANS
+from gputrack.ops.mixture import MEANS, WEIGHT
 from gputrack.parts import State
 from gputrack.tracker import Tracker
 from gputrack.viz.target import Target, axes
@@ -37,9 +37,9 @@ def _palette(cue: Cue, model: State) -> tuple[np.ndarray, np.ndarray] | None:
     """Return a cue's shares [K] and their RGB colours [K, 3], if it keeps colours."""
     own = {name: value[0].cpu().numpy() for name, value in model.items()}
     if isinstance(cue, ColorHistogram):
-        return own["histogram"], _bin_colors(cue.space, cue._sampling.bins)
+        return own["histogram"], _bin_colors(cue.space, cue.bin_counts)
     if isinstance(cue, SpatialMixture):
-        return own["mixture"][:, 0], mode_colors(own["mixture"])
+        return own["mixture"][:, WEIGHT], mode_colors(own["mixture"])
     if isinstance(cue, Surroundings):
         return own["colors"][0], _bin_colors("rgb", (cue.levels,) * 3)
     if isinstance(cue, ColorTemplates):
@@ -52,13 +52,13 @@ def _palette(cue: Cue, model: State) -> tuple[np.ndarray, np.ndarray] | None:
 def plot_colors(tracker: Tracker, target: int | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw the largest entries of a target's colour model, each in its own colour."""
     one = Target(tracker, target)
-    for cue, model in one.cues():
+    for cue, model in one.view.cues:
         if palette := _palette(cue, model):
             shares, colors = palette
             order = np.argsort(-shares)[: min(_BARS, np.count_nonzero(shares))]
             ax = axes(ax, (5, 2.5))
             ax.bar(range(len(order)), shares[order], color=colors[order], ec="black", lw=0.3)
             ax.set(xticks=[], ylabel="share")
-            ax.set_title(f"Target {one.id}: {type(cue).__name__}", fontsize="medium")
+            ax.set_title(f"Target {one.view.id}: colour model", fontsize="medium")
             return ax
     raise one.lacks("colour model to draw", "color_pf")

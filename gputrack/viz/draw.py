@@ -11,7 +11,7 @@ from gputrack.tracks import Tracks
 
 def color_of(identity: int) -> tuple[int, ...]:
     """Return an id's RGB colour. The golden ratio keeps neighbouring ids apart."""
-    return tuple(round(255 * c) for c in hsv_to_rgb(identity * 0.618034 % 1, 0.75, 1))
+    return tuple(round(255 * c) for c in hsv_to_rgb(identity * 0.618034 % 1, 0.65, 1))
 
 
 class Painter:
@@ -23,14 +23,19 @@ class Painter:
     def __call__(self, frame: np.ndarray, tracks: Tracks) -> np.ndarray:
         """Return a painted copy of a uint8 [H, W, 3] RGB frame."""
         tracks, image = tracks[tracks.visible], Image.fromarray(frame)
-        pen, width = ImageDraw.Draw(image), max(1, round(min(image.size) / 300))
-        font = ImageFont.load_default(8 + 3 * width)
+        pen, width = ImageDraw.Draw(image), max(2, round(min(image.size) / 300))
+        font = ImageFont.load_default(6 + 3 * width)
         boxes = dict(zip(tracks.ids.tolist(), tracks.boxes.tolist(), strict=True))
         self._past.append({i: ((b[0] + b[2]) / 2, (b[1] + b[3]) / 2) for i, b in boxes.items()})
+        for identity in boxes:
+            path = [past[identity] for past in self._past if identity in past]
+            pen.line(path, color_of(identity), width, joint="curve")
         for (identity, box), label in zip(boxes.items(), tracks.label_text(), strict=True):
             color, text = color_of(identity), " ".join([str(identity), *label.split()])
-            pen.line([past[identity] for past in self._past if identity in past], color, width)
             pen.rectangle(box, outline=color, width=width)
-            corner = max(box[0], 0), max(box[1] - 10 - 3 * width, 0)
-            pen.text(corner, text, color, font, stroke_width=1, stroke_fill="black")
+            # Black on a tag of the box's colour can be read on any footage.
+            length, height = font.getlength(text) + 2 * width, 7 + 3 * width
+            x, y = max(min(box[0], image.width - length), 0), max(box[1] - height, 0)
+            pen.rectangle((x, y, x + length, y + height), color)
+            pen.text((x + width, y), text, "black", font)
         return np.array(image)

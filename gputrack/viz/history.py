@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from gputrack.errors import InputError
@@ -16,6 +17,7 @@ from gputrack.viz.target import axes, show_frame
 
 _MARKS = {Status.TENTATIVE: "+", Status.OCCLUDED: "o", Status.LOST: "x"}
 _NAMED = 10  # a longer legend would hide the picture
+_OUTLINE: list[Any] = [withStroke(linewidth=2.8, foreground="black")]
 
 
 def _table(run: Iterable[Tracks]) -> Any:
@@ -47,9 +49,12 @@ def plot_trajectories(
         ax.autoscale(False)
     for identity, rows in table[table.stream == stream].groupby("id"):
         x, y, color = (rows.x1 + rows.x2) / 2, (rows.y1 + rows.y2) / 2, _color(identity)
-        ax.plot(x, y, ":", color=color, lw=1)
-        ax.plot(x.where(rows.visible), y.where(rows.visible), color=color, label=str(identity))
-        ax.annotate(f" {identity}", (x.iloc[-1], y.iloc[-1]), color="white", weight="bold")
+        ax.plot(x, y, ":", color=color, path_effects=_OUTLINE)
+        seen = x.where(rows.visible), y.where(rows.visible)
+        ax.plot(*seen, color=color, label=str(identity), path_effects=_OUTLINE)
+        tag = {"facecolor": color, "linewidth": 0.5, "pad": 1}
+        end, offset = (x.iloc[-1], y.iloc[-1]), "offset points"
+        ax.annotate(str(identity), end, (4, 4), textcoords=offset, bbox=tag, size="x-small")
     return ax
 
 
@@ -66,9 +71,10 @@ def plot_scores(run: Iterable[Tracks], *, ax: Axes | None = None) -> Axes:
     keys = [
         Line2D([], [], ls="", marker=mark, color="black", mfc="white", label=status.name.lower())
         for status, mark in _MARKS.items()
+        if (table.status == status.name).any()
     ]
-    handles = (lines if len(lines) <= _NAMED else []) + keys
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    if handles := (lines if len(lines) <= _NAMED else []) + keys:
+        ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     ax.set(xlabel="frame", ylabel="score", ylim=(-0.05, 1.05))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
 from matplotlib.patches import Ellipse
+from torch import Tensor
 
-from gputrack.cues import BorderGradient, Contour, OpticalFlow, SpatialMixture
+from gputrack.cues import BorderGradient, Contour, Cue, OpticalFlow, SpatialMixture
 from gputrack.errors import check_choice, check_number
-from gputrack.lifecycle.table import section
 from gputrack.ops.boxes import around, centers, mean_side, sizes
 from gputrack.ops.contour import contrasts, directions
-from gputrack.ops.flow import grey_windows
-from gputrack.ops.mixture import MEANS, VARIANCES
+from gputrack.ops.frames import Frames
+from gputrack.ops.mixture import MEANS, VARIANCES, WEIGHT
+from gputrack.parts import State
 from gputrack.tracker import Tracker
 from gputrack.viz.colors import mode_colors
 from gputrack.viz.target import Target
@@ -21,12 +23,17 @@ from gputrack.viz.target import Target
 _GRID = 41
 
 
+def _observe(cue: Cue, model: State, frames: Frames, box: Tensor) -> State:
+    """Let a cue look around the box [1, 4], as it does at the start of a step."""
+    return cue.observe(model, frames, box[:, None], box.new_ones(1, 1, dtype=torch.bool))
+
+
 def plot_particles(
     tracker: Tracker, frame: Any, target: int | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw the centres of a target's particles on the last frame, by weight."""
     one = Target(tracker, target)
-    state = section(one.columns, "filter")
+    state = one.view.filter
     if "log_weights" not in state:
         raise one.lacks("particles", "color_pf")
     places = state["particles"][0, :2].T if "particles" in state else state["places"][0]
@@ -34,8 +41,10 @@ def plot_particles(
     ax = one.close_up(frame, ax, f"{len(weights)} particles", 1.0)
     x, y = places.cpu()[order].numpy().T
     shares = weights.numpy()
-    area = 6 + 50 * shares / shares.max()
-    dots = ax.scatter(x, y, area, shares, cmap="plasma", vmin=0, ec="black", lw=0.3, zorder=3)
+    # A few particles hold most of the weight; the square root still tells the others apart.
+    norm = PowerNorm(0.5, 0, shares.max())
+    area = 10 + 60 * norm(shares)
+    dots = ax.scatter(x, y, area, shares, cmap="plasma", norm=norm, ec="white", lw=0.4, zorder=3)
     ax.figure.colorbar(dots, ax=ax, label="weight")
     return ax
 
@@ -57,14 +66,14 @@ def plot_likelihood(
     one = Target(tracker, target)
     if cue is not None:
         check_choice("cue", cue, tuple(type(part).__name__ for part in tracker.recipe.cues))
-    with tracker._running():
-        frames, box = one.frames(frame), one.box
+    box = one.view.box
+    with one.view.seeing(frame) as frames:
         line = torch.linspace(-reach, reach, _GRID, device=box.device) * mean_side(box)
         places = centers(box) + torch.cartesian_prod(line, line).flip(1)
-        boxes, active = around(places, sizes(box))[None], box.new_ones(1, 1, dtype=torch.bool)
+        boxes = around(places, sizes(box))[None]
         scores = [
-            part.score(part.observe(model, frames, box[:, None], active), frames, boxes)
-            for part, model in one.cues()
+            part.score(_observe(part, model, frames, box), frames, boxes)
+            for part, model in one.view.cues
             if cue in (None, type(part).__name__)
         ]
     surface = torch.cat(scores).sum(0).view(_GRID, _GRID).cpu().numpy()
@@ -73,7 +82,9 @@ def plot_likelihood(
     # The frame's own colours would read as likelihood.
     picture = ax.images[-1]
     picture.set(data=np.asarray(picture.get_array()).mean(2), cmap="gray", clim=(0, 255))
-    mesh = ax.pcolormesh(x, y, surface, cmap="magma", alpha=0.75)
+    # The frame shows through where the likelihood is low.
+    height = (surface - surface.min()) / max(np.ptp(surface), 1e-9)
+    mesh = ax.pcolormesh(x, y, surface, cmap="plasma", alpha=0.2 + 0.7 * height)
     ax.figure.colorbar(mesh, ax=ax, label="log-likelihood of the centre")
     return ax
 
@@ -84,14 +95,16 @@ def plot_modes(
     """Draw SMOG's modes in their colours, one deviation wide, with their weights."""
     one = Target(tracker, target)
     modes = one.cue(SpatialMixture, "smog")[1]["mixture"][0].cpu().numpy()
-    corner, size = one.box[0, :2].cpu().numpy(), sizes(one.box)[0].cpu().numpy()
+    box = one.view.box[0].cpu().numpy()
+    corner, size = box[:2], box[2:] - box[:2]
     ax = one.close_up(frame, ax, "modes", 0.25)
     ax.images[-1].set_alpha(0.5)
-    for mode in sorted(modes[modes[:, 0] > 0], key=lambda mode: -mode[VARIANCES][:2].prod()):
+    for mode in sorted(modes[modes[:, WEIGHT] > 0], key=lambda mode: -mode[WEIGHT]):
         x, y = corner + mode[MEANS][:2] * size
         width, height = 2 * np.sqrt(mode[VARIANCES][:2]) * size
         oval = Ellipse((x, y), width, height, fc=mode_colors(mode), ec="black", alpha=0.9)
-        ax.add_patch(oval).set_label(f"{mode[0]:.0%}")
+        # Small modes lie on top of large ones.
+        ax.add_patch(oval).set(label=f"{mode[WEIGHT]:.0%}", zorder=1 + 1 / (1 + width * height))
     ax.legend(title="weight", loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return ax
 
@@ -101,13 +114,15 @@ def plot_normals(
 ) -> Axes:
     """Draw the contour's normals, each with a dot at its strongest step in colour, if it counts."""
     one = Target(tracker, target)
-    outlines = [cue for cue, _ in one.cues() if isinstance(cue, Contour | BorderGradient)]
+    outlines = [cue for cue, _ in one.view.cues if isinstance(cue, Contour | BorderGradient)]
     if not outlines:
         raise one.lacks("contour", "color_contour")
-    cue, box = outlines[0], one.box.cpu()
-    steps = contrasts(
-        one.frames(frame), one.box[:, None], lines=cue.lines, length=cue.length, spacing=cue.spacing
-    )
+    cue, box = outlines[0], one.view.box
+    with one.view.seeing(frame) as frames:
+        steps = contrasts(
+            frames, box[:, None], lines=cue.lines, length=cue.length, spacing=cue.spacing
+        )
+    box = box.cpu()
     strength, place = steps[0, 0].cpu().max(1)
     unit, half = directions(cue.lines, box.device).T, sizes(box) / 2
     feet = centers(box) + half * unit
@@ -116,6 +131,8 @@ def plot_normals(
     ends = torch.stack([feet - normals * cue.length / 2, feet + normals * cue.length / 2])
     edges = feet + normals * (place[:, None] - (cue.length - 1) / 2)
     ax = one.close_up(frame, ax, "normals and edges", 0.4)
+    outline = Ellipse(centers(box)[0].tolist(), *sizes(box)[0].tolist(), fill=False, ls=":")
+    ax.add_patch(outline).set_color("white")
     ax.plot(*ends.permute(2, 0, 1).numpy(), color="white", lw=1)
     least = cue.contrast * 3 * 255 if isinstance(cue, Contour) else 1
     x, y = edges[strength >= least].numpy().T
@@ -129,17 +146,11 @@ def plot_flow(
     """Draw how the target's corners move into `frame`: the next one, not yet given to `update`."""
     one = Target(tracker, target)
     cue, model = one.cue(OpticalFlow, "color_flow")
-    with tracker._running():
-        window = cue._window(model["box"])
-        cell = sizes(window) / cue.cells
-        origin = window[:, :2] + cell / 2
-        core = around(
-            (centers(model["box"]) - origin) / cell, sizes(model["box"]) * cue.core / cell
-        )
-        image = grey_windows(one.frames(frame), window, cells=cue.cells)
-        starts, ends, matched, _ = cue._follow(model["image"], image, core)
-    x, y = (starts[matched] * cell + origin).cpu().numpy().T
-    dx, dy = ((ends - starts)[matched] * cell).cpu().numpy().T
+    with one.view.seeing(frame) as frames:
+        seen = _observe(cue, model, frames, one.view.box)
+    starts, ends = (seen[name][seen["_matched"]] * seen["_cell"] for name in ("_starts", "_ends"))
+    x, y = (starts + seen["_origin"]).cpu().numpy().T
+    dx, dy = (ends - starts).cpu().numpy().T
     ax = one.close_up(frame, ax, f"flow of {len(x)} corners", 0.4)
     ax.quiver(x, y, dx, dy, angles="xy", scale_units="xy", scale=1, fc="white", ec="black", lw=0.4)
     return ax

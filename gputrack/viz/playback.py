@@ -4,6 +4,7 @@ import os
 from base64 import b64encode
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from math import ceil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -45,7 +46,7 @@ def play(
     width: int = 640,
     channel_order: str = "rgb",
 ) -> Clip:
-    """Paint one stream of a run on its frames, at most `width` wide, until either of them ends."""
+    """Paint one stream of a run on its frames, scaled to `width`, until either of them ends."""
     check_count("width", width, 2, 2**14)
     frames, rate = open_frames(source, channel_order)
     rate = rate if fps is None else fps
@@ -56,10 +57,10 @@ def play(
         path = Path(folder, "run.mp4")
         with write_video(path, rate) as write:
             for tracks, frame in zip(progress_bar(run, length), frames, strict=False):
-                image = Image.fromarray(frame)
-                # Shrinking first keeps the lines and the text sharp.
-                image.thumbnail((width, image.height))
-                tracks = replace(tracks, boxes=tracks.boxes * (image.width / frame.shape[1]))
+                # Scaling first keeps the lines and the text sharp.
+                scale = width / frame.shape[1]
+                image = Image.fromarray(frame).resize((width, ceil(frame.shape[0] * scale)))
+                tracks = replace(tracks, boxes=tracks.boxes * scale)
                 write(paint(np.asarray(image), tracks[tracks.streams == stream]))
                 empty = False
             if empty:

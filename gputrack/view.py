@@ -1,0 +1,27 @@
+"""What pictures may read of a tracker: the one way in to a target's state."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from gputrack.cues import Cue
+from gputrack.ops.frames import Frames
+from gputrack.parts import State
+
+
+@dataclass(frozen=True)
+class View:
+    """One target's state, as tensors [1, ...] that still belong to the tracker: only read them.
+
+    `with view.seeing(frame) as frames` gives a frame as the cues see it, and runs them on the
+    tracker's device and backend.
+    """
+
+    id: int
+    box: Tensor
+    filter: State
+    cues: list[tuple[Cue, State]]
+    seeing: Callable[[Any], AbstractContextManager[Frames]]
