@@ -27,7 +27,11 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    parser = _Parser(prog="gputrack", description="Follow many objects through video at once.")
+    parser = _Parser(
+        prog="gputrack",
+        description="Follow many objects through video at once.",
+        epilog="Start with `gputrack demo`. Each command has its own --help.",
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, home in _COMMANDS.items():

@@ -22,11 +22,24 @@ def add_arguments(parser: ArgumentParser) -> None:
     """Declare the options."""
     add = parser.add_argument
     counts: dict[str, Any] = {"type": options.count, "metavar": "N"}
-    add("--methods", nargs="+", default=["hybrid", "fast", "color_pf"], metavar="NAME")
+    methods = ["hybrid", "fast", "color_pf"]
+    add(
+        "--methods",
+        nargs="+",
+        default=methods,
+        metavar="NAME",
+        help=f"default: {' '.join(methods)}",
+    )
     add("--backends", nargs="+", metavar="NAME", help="default: all on a GPU, the best on a CPU")
     add("--targets", nargs="+", default=[1, 10, 100, 1000], help="default: 1 10 100 1000", **counts)
     add("--frames", default=15, help="timed frames, after a warm-up (default: 15)", **counts)
-    add("--size", nargs=2, default=[1920, 1080], help="the frames' width and height", **counts)
+    add(
+        "--size",
+        nargs=2,
+        default=[1920, 1080],
+        help="width and height (default: 1920 1080)",
+        **counts,
+    )
     add("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     add("--no-peers", action="store_true", help="leave OpenCV's trackers out")
     add("--out", type=Path, metavar="DIR", help="for bench.json and bench.png")
@@ -35,7 +48,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     """Print the table, and write the files. A case that fails is listed, and the others go on."""
     from gputrack import limits
-    from gputrack.evaluation.plots import new_axes
     from gputrack.io.atomic import atomic_write
     from gputrack.io.results import check_outputs
     from gputrack.ops.backends import choose_device
@@ -44,7 +56,8 @@ def run(args: Namespace) -> int:
     for side in args.size:
         check_count("--size", side, 128, limits.FRAME_SIDE)
     if args.out:
-        axes = new_axes(xlabel="Targets", ylabel="ms a frame", xscale="log", yscale="log")
+        from gputrack.evaluation.plots import speed_plot
+
         args.out.mkdir(parents=True, exist_ok=True)
         check_outputs([args.out / "bench.json", args.out / "bench.png"], [])
     rows = list(_measure(args, device))
@@ -56,13 +69,11 @@ def run(args: Namespace) -> int:
         record = {"machine": machine, "size": args.size, "frames": args.frames, "rows": rows}
         with atomic_write(args.out / "bench.json") as file:
             file.write(json.dumps(record, indent=2).encode())
-        timed = [row for row in rows if "ms" in row]
-        for line in dict.fromkeys((row["method"], row["backend"]) for row in timed):
-            points = [(r["targets"], r["ms"]) for r in timed if (r["method"], r["backend"]) == line]
-            axes.plot(*zip(*points, strict=True), "o-", label=", ".join(line))
-        if timed:
-            axes.legend(title=machine["device"])
-            axes.figure.savefig(args.out / "bench.png", dpi=150)
+        lines: dict[str, dict[int, float]] = {}
+        for row in (row for row in rows if "ms" in row):
+            lines.setdefault(f"{row['method']}, {row['backend']}", {})[row["targets"]] = row["ms"]
+        if lines:
+            speed_plot(lines, machine["device"]).savefig(args.out / "bench.png", dpi=150)
     return int(any("error" in row for row in rows))
 
 

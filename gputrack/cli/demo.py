@@ -11,9 +11,10 @@ from gputrack.errors import check_count
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the options."""
-    parser.add_argument("--targets", type=options.count, default=36)
-    parser.add_argument("--frames", type=options.count, default=120)
-    parser.add_argument("--render", type=Path, default="demo.mp4", metavar="FILE.mp4")
+    add, usual = parser.add_argument, "default: %(default)s"
+    add("--targets", type=options.count, default=36, metavar="N", help=usual)
+    add("--frames", type=options.count, default=120, metavar="N", help=usual)
+    add("--render", type=Path, default="demo.mp4", metavar="FILE.mp4", help=usual)
     options.add_tracker(parser)
 
 

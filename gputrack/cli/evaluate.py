@@ -1,5 +1,6 @@
 """Score methods, or result files, on sequences in OTB, VOT or MOTChallenge layout."""
 
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -42,5 +43,8 @@ def run(args: Namespace) -> int:
         args.out.mkdir(parents=True, exist_ok=True)
         report.save(args.out / "scores.json")
         if report.success:
-            report.plot().savefig(args.out / "success.png", dpi=150)
+            try:
+                report.plot().savefig(args.out / "success.png", dpi=150)
+            except InputError as error:  # The scores are safe, and need no Matplotlib.
+                print(f"gputrack: success.png is left out: {error}", file=sys.stderr)
     return 0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gputrack.errors import InputError
+from gputrack.errors import needs
 
 OVERLAPS = np.linspace(0, 1, 21)
 _NEAR = 20  # pixels
@@ -25,12 +25,8 @@ def success(truth: np.ndarray, answers: np.ndarray) -> tuple[dict[str, float], l
 
 def identity_metrics() -> list[Any]:
     """Return TrackEval's HOTA, CLEAR and Identity."""
-    try:
+    with needs("HOTA", "trackeval", "eval"):
         from trackeval.metrics import CLEAR, HOTA, Identity
-    except ImportError as error:
-        raise InputError(
-            f"HOTA needs TrackEval, which does not load ({error}); install gputrack[eval]"
-        ) from error
     return [HOTA(), CLEAR({"PRINT_CONFIG": False}), Identity({"PRINT_CONFIG": False})]
 
 

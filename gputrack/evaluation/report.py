@@ -7,8 +7,6 @@ from statistics import fmean
 from typing import Any
 
 from gputrack.errors import InputError
-from gputrack.evaluation.metrics import OVERLAPS
-from gputrack.evaluation.plots import new_axes
 from gputrack.io.atomic import atomic_write
 from gputrack.tables import as_html, as_text
 
@@ -45,12 +43,9 @@ class Report:
         """Return the success plot, as a Matplotlib figure."""
         if not self.success:
             raise InputError(f"the task {self.task!r} has no success plot; evaluate with follow")
-        axes = new_axes(xlabel="Overlap", ylabel="Share of frames above it", xlim=(0, 1))
-        for method, curve in sorted(self.success.items(), key=lambda item: -fmean(item[1])):
-            axes.plot(OVERLAPS, curve, label=f"{method} [{fmean(curve):.3f}]")
-        axes.set_ylim(0, 1.02)
-        axes.legend(title="Success AUC")
-        return axes.figure
+        from gputrack.evaluation.plots import success_plot
+
+        return success_plot(self.success)
 
     def __repr__(self) -> str:
         return as_text(self._rows())

@@ -11,11 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from gputrack.errors import InputError
+from gputrack.evaluation.masks import holds_masks, read_masks
 from gputrack.io.annotations import read_mot, read_truth
 from gputrack.io.text import number_at, read_rows
 from gputrack.io.video import Video, open_video
 
 _FOLDERS = ("img", "img1", "color")
+_DEPTH = 2  # as in MOT17/train/NAME, and sequences/NAME in a VOT workspace
 _VIDEOS = (".avi", ".mkv", ".mov", ".mp4", ".webm")
 # OTB's David has 770 images, and labels for the last 471.
 _UNLABELLED_START = {("David", 770): 299}
@@ -38,7 +40,8 @@ class Clip:
     def truth(self) -> np.ndarray:
         """[N, 7]: the scored boxes, as frame from 0, id, x1, y1, x2, y2, share in view."""
         if self.single:
-            rows = as_rows(read_truth(self.labels))
+            read = read_masks if holds_masks(self.labels) else read_truth
+            rows = as_rows(read(self.labels))
             if not len(rows) or rows[0, 0]:
                 raise InputError(f"{self.labels} starts with no box; label the first frame")
             return np.column_stack([rows, np.ones(len(rows))])
@@ -75,10 +78,15 @@ class Clip:
         return open_video([*folders, *videos, self.folder][0])
 
     def _stated_rate(self) -> float:
-        info, path = configparser.ConfigParser(), self.folder / "seqinfo.ini"
+        """Return the rate in MOTChallenge's seqinfo.ini or in VOT's `sequence`, or else 0."""
+        info, path = configparser.ConfigParser(strict=False), self.folder / "seqinfo.ini"
         try:
-            info.read(path, "utf-8-sig")
-            return info.getfloat("Sequence", "frameRate", fallback=0)
+            if path.is_file():
+                info.read(path, "utf-8-sig")
+                return info.getfloat("Sequence", "frameRate", fallback=0)
+            if (path := self.folder / "sequence").is_file():
+                info.read_string("[VOT]\n" + path.read_text("utf-8-sig"))
+            return info.getfloat("VOT", "fps", fallback=0)
         except (configparser.Error, ValueError) as error:
             raise InputError(f"{path} cannot be read ({error}); correct or remove it") from None
 
@@ -90,14 +98,14 @@ def as_rows(boxes: np.ndarray) -> np.ndarray:
 
 
 def find_clips(root: Path, only: str = "") -> list[Clip]:
-    """Return the sequences in `root`, or `root` itself, whose names match the pattern `only`."""
+    """Return the sequences in or under `root` whose names match the pattern `only`."""
     if not root.is_dir():
         raise InputError(f"{root} is no folder; give the folder that holds the sequences")
     try:
         pattern = re.compile(only)
     except re.error as error:
         raise InputError(f"only={only!r} is no regular expression ({error}); correct it") from None
-    clips = _clips_in(root) or [c for folder in sorted(root.iterdir()) for c in _clips_in(folder)]
+    clips = _clips_under(root, _DEPTH)
     if not clips:
         raise InputError(
             f"{root} holds no sequences; give the folder whose folders each have "
@@ -107,7 +115,20 @@ def find_clips(root: Path, only: str = "") -> list[Clip]:
         raise InputError(f"only={only!r} matches no sequence; try one such as {clips[0].name}")
     if len({clip.single for clip in chosen}) > 1:
         raise InputError(f"{root} mixes one-target and MOTChallenge sequences; pick with `only`")
+    folders: dict[str, Path] = {}
+    for clip in chosen:
+        if folders.setdefault(clip.name, clip.folder) != clip.folder:
+            raise InputError(
+                f"{folders[clip.name]} and {clip.folder} have one name; give the folder above one"
+            )
     return chosen
+
+
+def _clips_under(folder: Path, depth: int) -> list[Clip]:
+    if (clips := _clips_in(folder)) or not depth:
+        return clips
+    inner = sorted(path for path in folder.iterdir() if path.is_dir())
+    return [clip for path in inner for clip in _clips_under(path, depth - 1)]
 
 
 def _clips_in(folder: Path) -> list[Clip]:

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ from PIL import Image
 from gputrack.cli import main
 from gputrack.errors import InputError
 from gputrack.evaluation import evaluate, score
+from gputrack.evaluation.masks import read_masks
+from gputrack.evaluation.sequences import find_clips
 from gputrack.scenes import Scene
 
 FRAMES = 12
@@ -101,12 +104,50 @@ def test_the_command_writes_table_json_and_plot(root, capsys):
         assert np.array(plot).std() > 0
 
 
+def mask_row(mask, x, y):
+    changes = np.flatnonzero(np.diff(mask.ravel(), prepend=False))
+    runs = np.diff([0, *changes, mask.size])
+    return "m" + ",".join(map(str, [x, y, *mask.shape[::-1], *runs])) + "\n"
+
+
+def test_a_mask_counts_as_the_box_round_its_pixels(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "groundtruth.txt"
+    masks = [rng.random(rng.integers(1, 7, 2)) < rng.random() for _ in range(200)]
+    path.write_text("".join(mask_row(mask, 7, 3) for mask in masks) + "m0,0,0,0,0\n")
+    expected = np.full((201, 4), np.nan)
+    for box, mask in zip(expected, masks, strict=False):
+        if len(pixels := np.argwhere(mask)[:, ::-1] + (7, 3)):
+            box[:] = *pixels.min(0), *pixels.max(0) + 1
+    np.testing.assert_array_equal(read_masks(path), expected)
+    for row in ("m1,2,3", "m0,0,2,2,1,9", "m0,0,2,2,-1,2", "1,2,3,4"):
+        path.write_text(row)
+        with pytest.raises(InputError, match="line 1 is no mask"):
+            read_masks(path)
+
+
+def test_a_vot_workspace(root):
+    folder = root / "vot2020/sequences/ball"
+    shutil.copytree(root / "one/otb/img", folder / "color")
+    (folder.parent / "list.txt").write_text("ball\n")
+    (folder / "sequence").write_text("channels.color=color/%08d.jpg\nformat=default\nfps=12\n")
+    rows = [mask_row(np.ones((32, 24), bool), *box[:2]) for box in BOXES[:, 0]]
+    (folder / "groundtruth.txt").write_text("".join(rows))
+    (clip,) = find_clips(root / "vot2020")
+    frames, fps = clip.frames()
+    assert (clip.name, len(list(frames)), fps) == ("ball", FRAMES, 12)
+    np.testing.assert_array_equal(clip.truth[:, 2:6], BOXES[:, 0])
+    shutil.copytree(folder, root / "vot2020/more/ball")
+    with pytest.raises(InputError, match="one name"):
+        find_clips(root / "vot2020")
+
+
 def test_mistakes_are_named(root):
     write(root / "short/vot.txt", XYWH[:5, 0])
     write(root / "twice/walk.txt", [*mot(1), *mot(1)])
     (root / f"one/otb/img/{FRAMES}.png").unlink()
     for message, call in {
-        "holds no sequences": lambda: evaluate(root),
+        "holds no sequences": lambda: evaluate(root / "short"),
+        "mixes": lambda: evaluate(root),
         "matches no sequence": lambda: evaluate(root / "one", only="x"),
         "no regular expression": lambda: evaluate(root / "one", only="("),
         "every=2": lambda: evaluate(root / "one", every=2),
