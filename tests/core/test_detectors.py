@@ -110,3 +110,24 @@ def test_a_resumed_schedule_is_identical():
     assert first.state_dict() == second.state_dict()
     with pytest.raises(InputError, match="another detector"):
         Schedule(print).load_state_dict(first.state_dict())
+
+
+def moved(*things):
+    """Return what the motion detector finds once (box, colour) pairs appear on a grey road."""
+    detect, frame = detectors.load("motion"), np.full((120, 160, 3), 150, np.uint8)
+    detect(frame)
+    for (x1, y1, x2, y2), color in things:
+        frame[y1:y2, x1:x2] = color
+    return torch.tensor(sorted(detect(frame)["boxes"].tolist()))
+
+
+def test_motion_drops_a_shadow_but_keeps_a_dim_thing():
+    walker, shadow, dim = [20, 20, 35, 70], [35, 55, 70, 70], [100, 30, 140, 50]
+    assert moved((walker, (200, 0, 0)), (shadow, 110), (dim, 110)).tolist() == [walker, dim]
+
+
+def test_motion_parts_two_who_hold_hands_but_not_a_car_at_its_window():
+    things = [[20, 20, 35, 70], [43, 20, 58, 70], [90, 30, 150, 60]]
+    hands, window = ([35, 40, 43, 44], 0), ([112, 34, 128, 56], 150)
+    found = moved(*((thing, 0) for thing in things), hands, window)
+    assert found.tolist() == things
