@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gputrack.errors import needs
+from gputrack.scenes import overlap
 
 OVERLAPS = np.linspace(0, 1, 21)
 _NEAR = 20  # pixels
@@ -17,7 +18,7 @@ def success(truth: np.ndarray, answers: np.ndarray) -> tuple[dict[str, float], l
     """
     given = {(frame, target): box for frame, target, *box in answers[:, :6].tolist()}
     boxes = np.array([given.get((f, t), [np.nan] * 4) for f, t in truth[:, :2].tolist()])
-    curve = (_iou(boxes, truth[:, 2:6])[:, None] > OVERLAPS).mean(0)
+    curve = (overlap(boxes, truth[:, 2:6])[:, None] > OVERLAPS).mean(0)
     offsets = (boxes - truth[:, 2:6]).reshape(-1, 2, 2).mean(1)
     near = np.linalg.norm(offsets, axis=1) <= _NEAR
     return {"AUC": float(curve.mean()), "precision": float(near.mean())}, curve.tolist()
@@ -42,7 +43,7 @@ def identities(truth: np.ndarray, answers: np.ndarray) -> list[dict[str, Any]]:
         data |= {f"num_{side}_ids": len(names), f"num_{side}_dets": len(rows)}
         data[f"{side}_ids"] = np.split(ids, cuts)
         boxes.append(np.split(rows[:, 2:6], cuts))
-    data["similarity_scores"] = [_iou(a[:, None], b[None]) for a, b in zip(*boxes, strict=True)]
+    data["similarity_scores"] = [overlap(a[:, None], b[None]) for a, b in zip(*boxes, strict=True)]
     return [metric.eval_sequence(data) for metric in identity_metrics()]
 
 
@@ -54,9 +55,3 @@ def pool(sequences: list[list[dict[str, Any]]]) -> dict[str, float]:
     )
     scores = {"HOTA": hota["HOTA"].mean(), "MOTA": clear["MOTA"], "IDF1": identity["IDF1"]}
     return {name: float(value) for name, value in scores.items()}
-
-
-def _iou(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    shared = (np.minimum(a[..., 2:], b[..., 2:]) - np.maximum(a[..., :2], b[..., :2])).clip(0)
-    both, one, other = (s.prod(-1) for s in (shared, *(x[..., 2:] - x[..., :2] for x in (a, b))))
-    return np.nan_to_num(both / np.maximum(one + other - both, 1e-9))

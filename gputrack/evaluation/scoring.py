@@ -10,10 +10,9 @@ import numpy as np
 
 from gputrack.errors import InputError, check_count
 from gputrack.evaluation import metrics, protocols
-from gputrack.evaluation.files import read_answers, write_answers
+from gputrack.evaluation.files import read_answers, read_detections, write_answers
 from gputrack.evaluation.report import Report
 from gputrack.evaluation.sequences import Clip, find_clips
-from gputrack.io.annotations import DetectionFile
 from gputrack.io.results import check_outputs
 from gputrack.recipe import Recipe
 from gputrack.run import progress_bar
@@ -49,7 +48,7 @@ def evaluate(
     if "method" in options:
         raise InputError(f"method={options['method']!r} is not a setting; give it as `methods`")
     recipes = _named(methods, options)
-    found = {c: DetectionFile(c.folder / detections) for c in clips if task == "detect"}
+    found = {c: read_detections(c.folder / detections) for c in clips if task == "detect"}
     if out is not None:
         for name in recipes:
             Path(out, name).mkdir(parents=True, exist_ok=True)
@@ -80,16 +79,24 @@ def evaluate(
 def score(
     data: Folder, results: Folder | Iterable[Folder], *, only: str = "", follow: bool = False
 ) -> Report:
-    """Score folders of result files, SEQUENCE.txt, against the sequences in `data`."""
+    """Score folders of result files, SEQUENCE.txt, against the sequences in `data`.
+
+    A folder that holds only such folders, as `evaluate`'s `out` does, stands for them all.
+    """
     clips = find_clips(Path(data), only)
     several = [results] if isinstance(results, str | os.PathLike) else results
-    if not (folders := [Path(folder) for folder in several]):
+    if not (folders := [inner for folder in several for inner in _result_folders(Path(folder))]):
         raise InputError("results is empty; give a folder of result files")
     names = [folder.absolute().name for folder in folders]
     if len(set(names)) < len(names):
         names = list(map(str, folders))
     sources = {name: partial(read_answers, f) for name, f in zip(names, folders, strict=True)}
     return _report(_task(clips, follow), clips, sources)
+
+
+def _result_folders(folder: Path) -> list[Path]:
+    inner = sorted({path.parent for path in folder.glob("*/*.txt")})
+    return inner if inner and not any(folder.glob("*.txt")) else [folder]
 
 
 def _task(clips: list[Clip], follow: bool) -> str:

@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+from IPython.core.formatters import DisplayFormatter
 from PIL import Image
 
 from gputrack.cli import main
@@ -102,6 +103,25 @@ def test_the_command_writes_table_json_and_plot(root, capsys):
     assert f"{saved['mean']['mean_shift']['AUC']:.3f}" in capsys.readouterr().out.splitlines()[-1]
     with Image.open(root / "out/success.png") as plot:
         assert np.array(plot).std() > 0
+
+
+def test_margins_count_as_log_odds(root):
+    rows = mot(35, -1, -1, -1).astype(float)
+    rows[1::2, 6] = -0.5  # a chance of 0.38, which starts no target
+    write(root / "many/walk/det/det.txt", rows)
+    evaluate(root / "many", "color_pf", out=root / "out", **QUICK)
+    answers = np.loadtxt(root / "out/color_pf/walk.txt", delimiter=",")
+    assert set(answers[:, 1]) == {1}
+    np.testing.assert_allclose(answers[-1, 2:6], XYWH[-1, 0], atol=2)
+
+
+def test_a_folder_of_methods_is_scored_and_plots_without_pyplot(root):
+    write(root / "runs/exact/vot.txt", XYWH[:, 0])
+    write(root / "runs/wrong/vot.txt", XYWH[:, 1])
+    report = score(root / "one/vot", root / "runs")
+    assert {name: row["precision"] for name, row in report.mean.items()} == {"exact": 1, "wrong": 0}
+    shown, _ = DisplayFormatter().format(report.plot())
+    assert shown["image/png"].startswith(b"\x89PNG")
 
 
 def mask_row(mask, x, y):
