@@ -25,7 +25,7 @@ def test_notebook_runs(path, kernel, tmp_path):
     assert not any(cell.get("outputs") for cell in notebook.cells), "clear the outputs"
     assert sum(cell.source.count("# for your own") for cell in notebook.cells) == 1
 
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f\n%matplotlib inline"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
     client = NotebookClient(notebook, km=kernel, timeout=600)
     try:
         client.execute()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gputrack import limits
 from gputrack.cli import options
-from gputrack.errors import check_count
+from gputrack.errors import InputError, check_count
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,6 +27,8 @@ def run(args: Namespace) -> int:
 
     check_count("--targets", args.targets, 1, limits.TARGETS)
     check_count("--frames", args.frames, 3, 100_000)
+    if args.render.suffix.lower() != ".mp4":
+        raise InputError(f"--render {args.render} is written as MP4; end its name in .mp4")
     tracker, paint = Tracker(**options.tracker_options(args)), Painter()
     scene = scenes.crowd(args.targets, args.frames, (640, 480))
     overlap = seconds = 0.0

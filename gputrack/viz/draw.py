@@ -24,7 +24,7 @@ class Painter:
         """Return a painted copy of a uint8 [H, W, 3] RGB frame."""
         tracks, image = tracks[tracks.visible], Image.fromarray(frame)
         pen, width = ImageDraw.Draw(image), max(2, round(min(image.size) / 300))
-        font = ImageFont.load_default(6 + 3 * width)
+        font = ImageFont.load_default(8 + 3 * width)
         boxes = dict(zip(tracks.ids.tolist(), tracks.boxes.tolist(), strict=True))
         self._past.append({i: ((b[0] + b[2]) / 2, (b[1] + b[3]) / 2) for i, b in boxes.items()})
         for identity in boxes:
@@ -34,7 +34,7 @@ class Painter:
             color, text = color_of(identity), " ".join([str(identity), *label.split()])
             pen.rectangle(box, outline=color, width=width)
             # Black on a tag of the box's colour can be read on any footage.
-            length, height = font.getlength(text) + 2 * width, 7 + 3 * width
+            length, height = font.getlength(text) + 2 * width, 10 + 3 * width
             x, y = max(min(box[0], image.width - length), 0), max(box[1] - height, 0)
             pen.rectangle((x, y, x + length, y + height), color)
             pen.text((x + width, y), text, "black", font)

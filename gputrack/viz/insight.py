@@ -20,7 +20,7 @@ from gputrack.tracker import Tracker
 from gputrack.viz.colors import mode_colors
 from gputrack.viz.target import Target
 
-_GRID = 41
+_GRID = 49
 
 
 def _observe(cue: Cue, model: State, frames: Frames, box: Tensor) -> State:
@@ -55,10 +55,10 @@ def plot_likelihood(
     target: int | None = None,
     *,
     cue: str | None = None,
-    reach: float = 1.0,
+    reach: float = 0.6,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the log-likelihood of the target's box, moved up to `reach` mean sides each way.
+    """Draw the log-likelihood of the box at each centre in it, or up to `reach` mean sides out.
 
     `cue` is a class's name, such as "ColorHistogram". Without it, all cues add up.
     """
@@ -68,8 +68,9 @@ def plot_likelihood(
         check_choice("cue", cue, tuple(type(part).__name__ for part in tracker.recipe.cues))
     box = one.view.box
     with one.view.seeing(frame) as frames:
-        line = torch.linspace(-reach, reach, _GRID, device=box.device) * mean_side(box)
-        places = centers(box) + torch.cartesian_prod(line, line).flip(1)
+        line = torch.linspace(-1, 1, _GRID, device=box.device)
+        half = sizes(box) / 2 + reach * mean_side(box)
+        places = centers(box) + torch.cartesian_prod(line, line).flip(1) * half
         boxes = around(places, sizes(box))[None]
         scores = [
             part.score(_observe(part, model, frames, box), frames, boxes)
@@ -78,7 +79,7 @@ def plot_likelihood(
         ]
     surface = torch.cat(scores).sum(0).view(_GRID, _GRID).cpu().numpy()
     x, y = places.T.reshape(2, _GRID, _GRID).cpu().numpy()
-    ax = one.close_up(frame, ax, cue or "all cues", max(reach - 0.25, 0.25))
+    ax = one.close_up(frame, ax, cue or "all cues", reach)
     # The frame's own colours would read as likelihood.
     picture = ax.images[-1]
     picture.set(data=np.asarray(picture.get_array()).mean(2), cmap="gray", clim=(0, 255))
@@ -131,7 +132,7 @@ def plot_normals(
     ends = torch.stack([feet - normals * cue.length / 2, feet + normals * cue.length / 2])
     edges = feet + normals * (place[:, None] - (cue.length - 1) / 2)
     ax = one.close_up(frame, ax, "normals and edges", 0.4)
-    outline = Ellipse(centers(box)[0].tolist(), *sizes(box)[0].tolist(), fill=False, ls=":")
+    outline = Ellipse(tuple(centers(box)[0].tolist()), *sizes(box)[0].tolist(), fill=False, ls=":")
     ax.add_patch(outline).set_color("white")
     ax.plot(*ends.permute(2, 0, 1).numpy(), color="white", lw=1)
     least = cue.contrast * 3 * 255 if isinstance(cue, Contour) else 1
@@ -151,6 +152,12 @@ def plot_flow(
     starts, ends = (seen[name][seen["_matched"]] * seen["_cell"] for name in ("_starts", "_ends"))
     x, y = (starts + seen["_origin"]).cpu().numpy().T
     dx, dy = (ends - starts).cpu().numpy().T
-    ax = one.close_up(frame, ax, f"flow of {len(x)} corners", 0.4)
-    ax.quiver(x, y, dx, dy, angles="xy", scale_units="xy", scale=1, fc="white", ec="black", lw=0.4)
+    # Moves of a pixel or two would be too short to see.
+    longest = max(np.hypot(dx, dy).max(initial=0), 0.2)
+    gain = max(1, int(0.25 * mean_side(one.view.box).item() / longest))
+    title = f"flow of {len(x)} corners" + f", \N{MULTIPLICATION SIGN}{gain}" * (gain > 1)
+    ax = one.close_up(frame, ax, title, 0.4)
+    style: dict[str, Any] = {"fc": "yellow", "ec": "black", "lw": 0.4, "zorder": 3}
+    ax.quiver(x, y, dx, dy, angles="xy", scale_units="xy", scale=1 / gain, width=0.012, **style)
+    ax.scatter(x, y, 8, **style)
     return ax

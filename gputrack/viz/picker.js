@@ -10,7 +10,9 @@ function add(parent, tag, style, properties = {}) {
 
 function render({ model, el }) {
   const [width, height] = model.get("_size");
-  const stage = add(el, "div", `position:relative;width:${Math.max(width, 640)}px;max-width:100%;
+  // An upright video must fit the window too, or a drag would need scrolling.
+  const shown = `min(${Math.max(width, 640)}px, ${(80 * width) / height}vh)`;
+  const stage = add(el, "div", `position:relative;width:${shown};max-width:100%;
     overflow:hidden;cursor:crosshair;touch-action:none;user-select:none`, { tabIndex: 0 });
   const image = add(stage, "img", "display:block;width:100%;margin:0;pointer-events:none", {
     src: model.get("_image"), alt: "The frame to draw on",
@@ -24,11 +26,11 @@ function render({ model, el }) {
   let drag = null;
 
   const point = (event) => {
-    const shown = image.getBoundingClientRect();
+    const area = image.getBoundingClientRect();
     const share = (value) => Math.min(Math.max(value, 0), 1);
     return [
-      share((event.clientX - shown.left) / shown.width) * width,
-      share((event.clientY - shown.top) / shown.height) * height,
+      share((event.clientX - area.left) / area.width) * width,
+      share((event.clientY - area.top) / area.height) * height,
     ];
   };
   const corners = ([[ax, ay], [bx, by]]) =>

@@ -34,7 +34,8 @@ class Clip:
 
     def _repr_html_(self) -> str:
         source = f"data:video/mp4;base64,{b64encode(self.data).decode()}"
-        return f'<video controls autoplay loop muted style="max-width:100%" src="{source}"></video>'
+        style = "max-width:100%;max-height:80vh"
+        return f'<video controls autoplay loop muted style="{style}" src="{source}"></video>'
 
 
 def play(

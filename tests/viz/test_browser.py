@@ -37,11 +37,15 @@ def page():
         browser.close()
 
 
-@pytest.mark.parametrize(("width", "height", "shown"), [(3000, 1500, 500), (320, 240, 640)])
-def test_drags_give_the_frames_own_pixels(page, width, height, shown):
+# The last picture is held to four fifths of the window's 720 rows.
+@pytest.mark.parametrize(
+    ("width", "height", "room", "shown"),
+    [(3000, 1500, 500, 500), (320, 240, 900, 640), (1080, 1920, 900, 324)],
+)
+def test_drags_give_the_frames_own_pixels(page, width, height, room, shown):
     given = [1, 2, 30, 40]
     picker = viz.BoxPicker(np.zeros((height, width, 3), np.uint8), [given])
-    page.set_content(f'<main style="margin:70px 90px;width:{shown}px"></main>')
+    page.set_content(f'<main style="margin:70px 90px;width:{room}px"></main>')
     page.evaluate(
         HOST, {key: picker.get_state()[key] for key in ("_esm", "_image", "_size", "_boxes")}
     )

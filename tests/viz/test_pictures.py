@@ -1,5 +1,7 @@
 """Each picture is read back, and held against a scene whose answer is known."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -92,6 +94,19 @@ def test_a_run_shows_its_path_and_when_it_was_hidden():
     scores, _, occluded, _ = viz.plot_scores(run).lines
     assert list(scores.get_ydata()) == [tracks.scores.item() for tracks in run]
     assert list(occluded.get_xdata()) == hidden
+
+
+def test_a_missing_package_is_named_with_its_remedy(monkeypatch):
+    tracks = started("mean_shift").tracks
+    monkeypatch.delitem(sys.modules, "gputrack.viz.picker", raising=False)
+    for package, call in {
+        "anywidget": lambda: viz.BoxPicker,
+        "pandas": tracks.to_pandas,
+        "supervision": tracks.to_supervision,
+    }.items():
+        monkeypatch.setitem(sys.modules, package, None)
+        with pytest.raises(gputrack.InputError, match=f"pip install {package}"):
+            call()
 
 
 def test_a_picture_that_cannot_be_made_says_what_would_work():
