@@ -9,6 +9,10 @@ import numpy as np
 
 from gputrack.errors import InputError
 
+__all__ = [
+    "Scene", "bounce", "comeback", "crowd", "jerk", "occlusion", "overlap", "twins", "zoom",
+]  # fmt: skip
+
 Size = tuple[int, int]
 _SIZE = (320, 240)
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import supervision
     from torchvision.tv_tensors import BoundingBoxes
 
+__all__ = ["Status", "Tracks", "to_pandas"]
+
 _SHOWN = 20
 
 

@@ -22,7 +22,7 @@ LEAST_SPREAD = 1e-3
 
 def features(frames: Frames, boxes: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """Boxes [T, N, 4] -> (r, g, I) [T, N, side, side, 3], and whether each point is in view."""
-    line = _line(side, boxes.device)
+    line = sample_line(side, boxes.device)
     x1, y1, x2, y2 = boxes[..., None, None].unbind(2)
     rgb, inside = frames.pixels(x1 + (x2 - x1) * line, y1 + (y2 - y1) * line[:, None])
     # One more count in each channel makes black grey.
@@ -34,7 +34,7 @@ def features(frames: Frames, boxes: Tensor, side: int) -> tuple[Tensor, Tensor]:
 def joint_features(frames: Frames, boxes: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """Boxes [T, 4] -> (x, y, r, g, I) [T, side^2, 5], and bool [T, side^2] for those in view."""
     colors, inside = features(frames, boxes[:, None], side)
-    line = _line(side, boxes.device)
+    line = sample_line(side, boxes.device)
     places = torch.cartesian_prod(line, line).flip(1).expand(len(boxes), -1, -1)
     return torch.cat([places, colors.flatten(1, 3)], 2), inside.flatten(1)
 
@@ -176,5 +176,6 @@ def mixture_similarity(
     return compare(sums, extent, mixture, salience, labelled=labelled)
 
 
-def _line(side: int, device: torch.device) -> Tensor:
+def sample_line(side: int, device: torch.device) -> Tensor:
+    """Return [side]: the middles of equal parts of 0..1."""
     return constant(tuple((i + 0.5) / side for i in range(side)), device)

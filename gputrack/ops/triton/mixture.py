@@ -7,7 +7,7 @@ import triton.language as tl
 from torch import Tensor
 
 from gputrack.ops.frames import Frames
-from gputrack.ops.mixture import GATE, LEAST_SPREAD, _line
+from gputrack.ops.mixture import GATE, LEAST_SPREAD, sample_line
 from gputrack.ops.triton.runtime import launch, load_box, load_picture, pixels, program
 
 _GATE, _LEAST_SPREAD = tl.constexpr(GATE**2), tl.constexpr(LEAST_SPREAD)
@@ -147,7 +147,7 @@ def _similarity(
 
 def mode_moments(frames: Frames, boxes: Tensor, mixture: Tensor, *, side: int) -> Tensor:
     """Boxes [T, 4] and mixtures [T, K, 11] -> the mixtures that the boxes show, [T, K, 11]."""
-    out, line = mixture.new_empty(mixture.shape), _line(side, boxes.device)
+    out, line = mixture.new_empty(mixture.shape), sample_line(side, boxes.device)
     grid = (len(boxes), mixture.shape[1])
     launch(_moments, grid, frames, boxes, line, mixture, out, SIDE=side, MODES=grid[1])
     return out
@@ -168,13 +168,26 @@ def mixture_similarity(
     (targets, n, _), modes = boxes.shape, mixture.shape[1]
     labels = boxes.new_empty(targets, max(cells**2, 1), dtype=torch.int8)
     if cells:
-        grid, line = (targets, triton.cdiv(cells**2, _BLOCK.value)), _line(cells, boxes.device)
+        grid, line = (
+            (targets, triton.cdiv(cells**2, _BLOCK.value)),
+            sample_line(cells, boxes.device),
+        )
         launch(_labels, grid, frames, windows, line, mixture, labels, SIDE=cells, MODES=modes)
     out, rows = boxes.new_empty(targets, n), triton.next_power_of_2(modes)
     launch(
         _similarity,
         (targets * n,),
-        *(frames, boxes, n, _line(side, boxes.device), mixture, windows, labels, salience, out),
+        *(
+            frames,
+            boxes,
+            n,
+            sample_line(side, boxes.device),
+            mixture,
+            windows,
+            labels,
+            salience,
+            out,
+        ),
         SIDE=side,
         MODES=modes,
         CELLS=cells,
