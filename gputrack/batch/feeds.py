@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from gputrack import detectors
-from gputrack.io.annotations import DetectionFile
+from gputrack.io.replay import Replay
 
 
 class Finder:
@@ -21,7 +21,7 @@ class Finder:
         every: int,
         device: torch.device,
     ) -> None:
-        self._file, self._every = DetectionFile(file) if file else None, every
+        self._file = Replay(file, every) if file else None
         self._schedule = None
         if detector:
             self._schedule = detectors.Schedule(detectors.load(detector, weights, device), every)
@@ -30,7 +30,7 @@ class Finder:
         """Answer for the next frame, whose number from 0 is `index`."""
         if self._schedule:
             return self._schedule(frame)
-        return self._file[index] if self._file and index % self._every == 0 else None
+        return self._file(index) if self._file else None
 
     def state(self) -> Any:
         """Return the detector's state in JSON's types."""

@@ -25,6 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_tracker(parser)
 
 
+@options.plain_warnings()
 def run(args: Namespace) -> int:
     """Track what is not finished, and list the failures."""
     from gputrack.batch import cluster, jobs, local

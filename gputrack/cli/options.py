@@ -1,6 +1,10 @@
-"""Options that several commands share."""
+"""What several commands share."""
 
+import sys
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _TRACKER = {
@@ -9,6 +13,7 @@ _TRACKER = {
     "backend": (str, "auto, torch, numba or triton"),
     "seed": (int, "of the tracker's noise (default: 0)"),
     "particles": (int, "for each target, where the method has them"),
+    "confident": (float, "the score from which a detection starts a target (default: 0.6)"),
 }
 
 
@@ -35,3 +40,11 @@ def add_detector(parser: ArgumentParser) -> None:
     parser.add_argument("--detector", help="motion, face, module:function or a torchvision model")
     parser.add_argument("--weights", metavar="FILE", help="the torchvision model's state dict")
     parser.add_argument("--every", type=count, default=1, metavar="N", help="detect on 1 in N")
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show a warning as one line, without the source that raised it."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda text, *_: print(f"gputrack: {text}", file=sys.stderr)  # type: ignore[assignment]
+        yield

@@ -43,6 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_tracker(parser)
 
 
+@options.plain_warnings()
 def run(args: Namespace) -> int:
     """Check that the options go together, and track."""
     if not (args.box or args.boxes or args.select or args.detections or args.detector):
@@ -58,8 +59,6 @@ def run(args: Namespace) -> int:
     if args.checkpoint:
         if not args.out or not Path(args.source).exists():
             raise InputError("--checkpoint needs --out and a source on disk; give both")
-        if args.render:
-            raise InputError("a rendering cannot be resumed; drop --render or --checkpoint")
         if args.checkpoint is True:
             args.checkpoint = Path(f"{args.out}.checkpoint")
 

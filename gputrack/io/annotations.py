@@ -30,6 +30,8 @@ def read_boxes(path: File) -> tuple[np.ndarray, list[str] | None]:
     boxes, labels = [], []
     for where, row in _records(path, {4: _XYWH, 5: (*_XYWH, "label"), 8: _POLYGON}):
         if math.isnan((box := _box(where, row))[0]):
+            if not all(math.isnan(number_at(where, row.get(name, "nan"))) for name in _XYWH):
+                raise InputError(f"{where}: a part of the box is NaN; correct or remove the row")
             continue
         if min(box[2] - box[0], box[3] - box[1]) <= 0:
             raise InputError(f"{where}: the box has no area; give a positive width and height")
@@ -42,7 +44,13 @@ def read_boxes(path: File) -> tuple[np.ndarray, list[str] | None]:
 
 def read_truth(path: File, origin: int = 1) -> np.ndarray:
     """Return one target's box in each frame, [F, 4], with NaN where it is hidden."""
-    boxes = [_box(*row) for row in _records(path, {1: ("x",), 4: _XYWH, 8: _POLYGON})]
+    boxes: list[list[float]] = []
+    frame = None
+    for where, row in _records(path, {1: ("x",), 4: _XYWH, 8: _POLYGON}, counted=True):
+        before, frame = frame, number_at(where, row["frame"]) if "frame" in row else None
+        if before is not None and frame != before + 1:
+            raise InputError(f"{where} is not frame {before + 1:g}; give a row for each frame")
+        boxes.append(_box(where, row))
     if not boxes:
         raise InputError(f"{path} holds no boxes; give a row of x, y, w, h for each frame")
     return np.array(boxes, np.float32) - origin
@@ -50,12 +58,17 @@ def read_truth(path: File, origin: int = 1) -> np.ndarray:
 
 def read_mot(path: File) -> np.ndarray:
     """Return a MOTChallenge file as [N, 7]: frame from 0, id, x1, y1, x2, y2, score."""
-    rows = []
+    rows, scored = [], False
     for where, row in _records(path, dict.fromkeys(range(6, 11), _MOT)):
         if math.isnan((box := _box(where, row))[0]):
             continue
         defaults = {"frame": "", "id": "-1", "score": "1"}
         frame, identity, score = (number_at(where, row.get(*item)) for item in defaults.items())
+        if scored and "score" not in row:
+            raise InputError(f"{where} lacks the score that earlier rows have; is it cut short?")
+        scored = "score" in row
+        if "status" in row:  # gputrack's own CSV, which counts from 0
+            frame, box = frame + 1, [value + 1 for value in box]
         if not (frame >= 1 and frame.is_integer()):
             raise InputError(f"{where}: frame {frame:g} is wrong; count whole frames from 1")
         if math.isnan(score) or box[2] < box[0] or box[3] < box[1]:
@@ -70,7 +83,7 @@ class DetectionFile:
     def __init__(self, path: File) -> None:
         rows = read_mot(path)
         self._rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        self._frames = self._rows[:, 0].copy()
+        self._frames = self._rows[:, 0].astype(np.int64)
 
     def __getitem__(self, frame: int) -> np.ndarray:
         """Return [D, 5]: the boxes and scores of a frame, counted from 0."""
@@ -78,10 +91,18 @@ class DetectionFile:
         return self._rows[first:last, 2:].astype(np.float32)
 
 
-def _records(path: File, layouts: dict[int, tuple[str, ...]]) -> Iterator[tuple[str, Record]]:
-    """Yield rows by column name: the header's names, or the layout for that many cells."""
-    header, title, width = None, None, 0
-    for where, cells in read_rows(path):
+def _records(
+    path: File, layouts: dict[int, tuple[str, ...]], *, counted: bool = False
+) -> Iterator[tuple[str, Record]]:
+    """Yield rows by column name: the header's names, or the layout for that many cells.
+
+    Where rows are `counted` as frames, a row of empty cells between others is refused.
+    """
+    header, title, width, hole = None, None, 0, None
+    for where, cells in read_rows(path, empty=counted):
+        if not cells:
+            hole = hole or (width and where)
+            continue
         comment = cells[0] == "#"
         if not width and header is None:
             # numpy.savetxt writes its header as a comment.
@@ -96,6 +117,8 @@ def _records(path: File, layouts: dict[int, tuple[str, ...]]) -> Iterator[tuple[
                 continue
         if comment:
             continue
+        if hole:  # pandas writes NaN so, and a spreadsheet a blank row
+            raise InputError(f"{hole} has empty cells; write NaN for a hidden target, or remove it")
         if title and title[1] >= 4 and title[1] == len(cells):
             raise InputError(f"{title[0]}: these columns are unknown; name them x, y, w, h")
         columns = header or layouts.get(len(cells))

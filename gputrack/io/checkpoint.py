@@ -51,12 +51,6 @@ class Journal:
         os.fsync(self._file.fileno())
         return [self._file.tell(), self._sum]
 
-    def finish(self) -> None:
-        """Give the draft its real name."""
-        self.mark()
-        self.close()
-        draft_of(self._path).replace(self._path)
-
     def close(self) -> None:
         """Close the draft and leave it."""
         self._file.close()

@@ -4,10 +4,14 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import count, groupby
 from pathlib import Path
 
+import torch
+
 from gputrack.errors import InputError
+from gputrack.inputs.boxes import to_labels
 from gputrack.tracks import Status, Tracks
 
 _COLUMNS = ("frame", "id", "x", "y", "w", "h", "score", "status", "label")
@@ -55,3 +59,27 @@ def encode(suffix: str, frame: int, tracks: Tracks) -> bytes:
             record = zip(_COLUMNS, [*row, Status(status).name, label], strict=True)
             text.write(json.dumps(dict(record)) + "\n")
     return text.getvalue().encode()
+
+
+def decode(lines: Iterable[bytes]) -> Iterator[Tracks]:
+    """Yield each frame of JSON Lines as visible tracks at rest, and then empty ones for ever."""
+    groups = groupby(map(json.loads, lines), lambda record: record["frame"])
+    due, records = next(groups, (None, ()))
+    for frame in count():
+        rows = list(records) if frame == due else []
+        labels, names = to_labels([row["label"] for row in rows], len(rows), ())
+        boxes = [[r["x"], r["y"], r["x"] + r["w"], r["y"] + r["h"]] for r in rows]
+        yield Tracks(
+            ids=torch.tensor([row["id"] for row in rows], dtype=torch.int64),
+            boxes=torch.tensor(boxes).view(-1, 4),
+            scores=torch.tensor([row["score"] for row in rows]),
+            status=torch.tensor([Status[row["status"]] for row in rows], dtype=torch.int64),
+            visible=torch.ones(len(rows), dtype=torch.bool),
+            streams=torch.zeros(len(rows), dtype=torch.int64),
+            labels=torch.from_numpy(labels),
+            velocities=torch.zeros(len(rows), 2),
+            covariances=torch.zeros(len(rows), 2, 2),
+            _names=names,
+        )
+        if frame == due:
+            due, records = next(groups, (None, ()))

@@ -17,13 +17,20 @@ _COMMENT = re.compile(r"#(?!N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!)")  # not a
 _LARGEST = 1e15
 
 
-def read_rows(path: File) -> Iterator[tuple[str, list[str]]]:
-    """Yield "file, line N" and the cells of each row. A comment's first cell is "#"."""
+def read_lines(path: File) -> list[tuple[str, str]]:
+    """Return "file, line N" and the text of each line."""
+    return list(_lines(path, _text(Path(path))))
+
+
+def read_rows(path: File, *, empty: bool = False) -> Iterator[tuple[str, list[str]]]:
+    """Yield "file, line N" and the cells of each row. A comment's first cell is "#".
+
+    With `empty`, a row of nothing but separators is yielded too, with no cells.
+    """
     text = _text(Path(path))
     # One comma that can only be decimal settles the others, such as 7,125.
     decimal = re.search(r"[;\t]-?(\d+,(\d\d?|\d{4,})|0,\d+)(?![^;\t\r\n])", text)
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        where, line = f"{path}, line {number}", line.strip(" \xa0")
+    for where, line in _lines(path, text):
         cells = [line[0], *_cells(line[1:].strip())] if _COMMENT.match(line) else _cells(line)
         if cells[:1] != ["#"] and re.search(r'(^|[;\t|,])"[^"]*$', _QUOTED.sub("", line)):
             raise InputError(f"{where}: a quote is not closed; keep each row on one line")
@@ -31,8 +38,13 @@ def read_rows(path: File) -> Iterator[tuple[str, list[str]]]:
             if any(re.fullmatch(r"-?[1-9]\.\d{3}", cell) for cell in cells):
                 raise InputError(f"{where} has a point among decimal commas; use one of the two")
             cells = [c.replace(",", ".") if _AMBIGUOUS.fullmatch(c) else c for c in cells]
-        if cells:
+        if cells or (empty and line):
             yield where, cells
+
+
+def _lines(path: File, text: str) -> Iterator[tuple[str, str]]:
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        yield f"{path}, line {number}", line.strip(" \xa0")
 
 
 def _cells(line: str) -> list[str]:

@@ -20,6 +20,7 @@ from PIL import Image, ImageOps
 from gputrack import limits
 from gputrack.errors import InputError
 from gputrack.io.opencv import import_cv2
+from gputrack.io.seqinfo import stated_rate
 
 Frames = Generator[tuple[np.ndarray, float | None], None, None]
 _IMAGES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
@@ -73,8 +74,7 @@ def open_video(source: str | os.PathLike[str] | int) -> Video:
         return _camera(int(str(source)))
     name = os.fspath(source)
     if os.path.isdir(name):
-        files = _images_in(Path(name))
-        return Video(((_read_image(file), None) for file in files), length=len(files))
+        return _folder(Path(name))
     try:
         place = name if "://" in name else os.path.abspath(name)
         container = av.open(place, timeout=_TIMEOUT, metadata_errors="replace")
@@ -120,6 +120,8 @@ def _decode(container: Any, name: str, fps: float) -> Frames:
         promised = _promised_seconds(container, stream, fps)
         if count != stream.frames and 0 < reached < promised - 1.5 / fps:
             why = f"at {reached:.2f} of {promised:.2f} s"
+        elif not why and _ends_inside_a_packet(container, name):
+            why = "inside a packet"
     if why or not count:
         raise TruncatedVideo(f"{name} ends after {count} frames ({why or 'empty'}); copy it again")
 
@@ -137,6 +139,18 @@ def _whole_frames(container: Any, stream: Any) -> Iterator[Any]:
             yield from packet.decode()
     if held is not None:
         raise OSError(errno.EIO, "the next is incomplete")
+
+
+def _ends_inside_a_packet(container: Any, name: str) -> bool:
+    """Tell a cut MPEG-TS file, which states no length, by its packets' fixed size."""
+    if container.format.name != "mpegts" or not os.path.isfile(name):
+        return False
+    with open(name, "rb") as file:
+        file.seek(max(os.path.getsize(name) - 2 * 204, 0))
+        tail = file.read()
+    # Each starts with "G". Camcorders put 4 bytes before a packet, and broadcasts 16 after it.
+    layouts = (188, 188), (192, 188), (204, 204)
+    return not any(tail[-last::-size][:2] == b"GG" for size, last in layouts)
 
 
 def _orientation(frame: Any) -> tuple[int, int]:
@@ -163,6 +177,13 @@ def _promised_seconds(container: Any, stream: Any, fps: float) -> float:
 def _check_size(name: object, width: int, height: int) -> None:
     if max(width, height) > limits.FRAME_SIDE:
         raise InputError(f"{name} is {width}x{height}; scale it to {limits.FRAME_SIDE} or less")
+
+
+def _folder(folder: Path) -> Video:
+    """Open a folder of images, which in MOTChallenge's layout lies beside its stated rate."""
+    fps = stated_rate(folder) or stated_rate(folder.resolve().parent) or _FPS
+    files = _images_in(folder)
+    return Video(((_read_image(file), None) for file in files), fps, len(files))
 
 
 def _images_in(folder: Path) -> list[Path]:

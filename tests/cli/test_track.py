@@ -2,6 +2,7 @@ import errno
 import gc
 import json
 import os
+import signal
 import sys
 import tracemalloc
 import weakref
@@ -13,7 +14,7 @@ import pytest
 
 from gputrack import scenes
 from gputrack.cli import main
-from gputrack.cli.tracking import Run
+from gputrack.cli.outputs import Outputs
 from gputrack.io.annotations import read_mot
 from gputrack.io.video import open_video
 from tests.batch.videos import make
@@ -108,25 +109,59 @@ def test_a_run_resumes_exactly_after_a_full_disk(writes, monkeypatch, capsys):
 
 def test_memory_stays_flat(monkeypatch):
     write("long.mp4", [card()] * 200)
-    follow, used, given = Run._follow, {}, weakref.WeakValueDictionary()
+    emit, used, given = Outputs.emit, {}, weakref.WeakValueDictionary()
 
-    def watched(run, emit, stops):
-        def measure(frame, tracks):
-            # PyAV's and torch's buffers escape tracemalloc, so their owners are counted.
-            given[run.done, "frame"], given[run.done, "boxes"] = frame, tracks.boxes
-            if run.done == 60:
-                tracemalloc.start()
-            if run.done in (130, 190):
-                gc.collect()
-                used[run.done] = tracemalloc.get_traced_memory()[0]
-                assert len(given) <= 6
-            return emit(frame, tracks)
+    def measure(outputs, index, frame, tracks):
+        # PyAV's and torch's buffers escape tracemalloc, so their owners are counted.
+        given[index, "frame"], given[index, "boxes"] = frame, tracks.boxes
+        if index == 60:
+            tracemalloc.start()
+        if index in (130, 190):
+            gc.collect()
+            used[index] = tracemalloc.get_traced_memory()[0]
+            assert len(given) <= 6
+        return emit(outputs, index, frame, tracks)
 
-        follow(run, measure, stops)
-
-    monkeypatch.setattr(Run, "_follow", watched)
+    monkeypatch.setattr(Outputs, "emit", measure)
     try:
         assert track("--box 20,14,24,20 --out o.jsonl --render o.mp4", "long.mp4") == 0
     finally:
         tracemalloc.stop()
     assert used[190] - used[130] < 100_000
+
+
+def test_a_rendering_resumes(monkeypatch):
+    options = "--detections a.det.txt --checkpoint --checkpoint-every 6"
+    assert track(f"{options} --out whole.csv --render whole.mp4") == 0
+    options, emit, before = f"{options} --out o.csv --render o.mp4", Outputs.emit, os.listdir()
+    with monkeypatch.context() as crash, pytest.raises(ZeroDivisionError):
+        crash.setattr(Outputs, "emit", lambda *given: emit(*given) / (given[1] != 15))
+        track(options)
+    assert track(options) == 0
+    assert set(os.listdir()) == {*before, "o.csv", "o.mp4"}
+    assert Path("o.csv").read_bytes() == Path("whole.csv").read_bytes()
+    whole, resumed, bare = (
+        np.array([frame for frame, _ in open_video(f"{name}.mp4")], int)
+        for name in ("whole", "o", "a")
+    )
+    # Boxes are drawn again from two decimals, which may move an edge by a pixel.
+    differing, drawn = ((abs(v - whole) > 60).sum((1, 2, 3)) for v in (resumed, bare))
+    assert (differing <= drawn / 4).all() and drawn[1:].all()
+
+
+def test_a_signal_ends_a_selection_at_once(monkeypatch):
+    def select(frame):
+        signal.raise_signal(signal.SIGTERM)
+        pytest.fail("the window went on waiting")
+
+    monkeypatch.setattr("gputrack.cli.tracking.select_boxes", select)
+    with pytest.raises(SystemExit, match="143"):
+        track("--select")
+
+
+def test_confident_sets_which_detections_start_targets():
+    Path("low.txt").write_text(Path("a.det.txt").read_text().replace(",0.9\n", ",0.3\n"))
+    assert track("--detections low.txt --every 2 --out o.txt") == 0
+    assert not len(read_mot("o.txt"))
+    assert track("--detections low.txt --every 2 --out o.txt --confident 0.25") == 0
+    assert set(read_mot("o.txt")[:, 1]) == {1, 2}

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from gputrack import InputError
-from gputrack.io.annotations import DetectionFile, read_boxes, read_truth
+from gputrack.io.annotations import DetectionFile, read_boxes, read_mot, read_truth
+from gputrack.io.replay import Replay
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
@@ -39,6 +40,7 @@ def test_all_spellings_give_one_box(text, encoding, tmp_path):
         '1,2,3,4,"a',
         "1e99,2,3,4",
         "1.200;2,5;3;4",
+        "NaN,2,3,4",
     ],
 )
 def test_a_bad_row_is_named(row, tmp_path):
@@ -65,8 +67,46 @@ def test_truth_keeps_a_row_for_each_frame(tmp_path):
     np.testing.assert_array_equal(read_truth(tmp_path / "a", origin=0), expected + 1)
 
 
-@pytest.mark.parametrize(("text", "why"), [("", "no boxes"), ("1,2,3,4\n0", "line 2 has one")])
+@pytest.mark.parametrize(
+    ("text", "why"),
+    [
+        ("", "no boxes"),
+        ("1,2,3,4\n0", "line 2 has one"),
+        ("1,2,3,4\n,,,\n1,2,3,4", "line 2 has empty"),
+        ("frame,x,y,w,h\n1,1,2,3,4\n3,1,2,3,4", "line 3 is not frame 2"),
+    ],
+)
 def test_bad_truth_is_refused(text, why, tmp_path):
     (tmp_path / "a").write_text(text)
     with pytest.raises(InputError, match=why):
         read_truth(tmp_path / "a")
+
+
+def test_empty_cells_around_truth_are_no_frames(tmp_path):
+    (tmp_path / "a").write_text(";;;\nx;y;w;h\n;;;\n1;1;3;4\n\n2;1;3;4\n;;;\n")
+    assert read_truth(tmp_path / "a").tolist() == [[0, 0, 3, 4], [1, 0, 4, 4]]
+
+
+def test_a_last_row_that_is_cut_short_is_refused(tmp_path):
+    (tmp_path / "a").write_text("1,-1,1,1,20,40,0.5,-1,-1,-1\n2,-1,1,1,20,4")
+    with pytest.raises(InputError, match="line 2 lacks the score"):
+        read_mot(tmp_path / "a")
+
+
+def test_our_own_csv_counts_from_zero(tmp_path):
+    (tmp_path / "a").write_text("frame,id,x,y,w,h,score,status,label\n3,7,1,2,3,4,0.5,TRACKING,")
+    assert read_mot(tmp_path / "a").tolist() == [[3, 7, 1, 2, 4, 6, 0.5]]
+
+
+@pytest.mark.parametrize(("given", "used"), [((93, -0.5, 7), [1, 0.6, 0.8]), ((-1, -1), [1, 1])])
+def test_scores_that_are_no_probabilities_keep_their_order(given, used, tmp_path):
+    (tmp_path / "a").write_text("".join(f"1,-1,1,1,5,5,{score}\n" for score in given))
+    with pytest.warns(UserWarning, match="ranks"):
+        assert Replay(tmp_path / "a")(0)[:, 4] == pytest.approx(used)
+
+
+@pytest.mark.parametrize(("every", "runs"), [(1, [4, 9, 14]), (5, [4, 9, 14]), (7, [4, 14])])
+def test_a_file_of_every_fifth_frame_misses_nothing_between(every, runs, tmp_path):
+    (tmp_path / "a").write_text("".join(f"{5 * k},-1,1,1,5,5,1\n" for k in range(1, 10)))
+    found = Replay(tmp_path / "a", every)
+    assert {k: len(found(k)) for k in range(15) if found(k) is not None} == dict.fromkeys(runs, 1)

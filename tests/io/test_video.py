@@ -178,3 +178,12 @@ def test_a_camera_gives_rgb_and_is_released(monkeypatch):
     monkeypatch.setitem(sys.modules, "cv2", None)
     with pytest.raises(InputError, match="libgl1"):
         open_video(1)
+
+
+@pytest.mark.parametrize("suffix", ["ts", "m2ts"])
+def test_a_cut_transport_stream_says_so(suffix, tmp_path):
+    path = write(tmp_path / f"a.{suffix}", NOISE)
+    assert len(images(path)) == 40
+    path.write_bytes(path.read_bytes()[:16384])
+    with pytest.raises(TruncatedVideo, match="ends after"):
+        images(path)
