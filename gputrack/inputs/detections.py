@@ -115,9 +115,10 @@ def _fields(item: Any, name: str) -> tuple[Any, Any, Any]:
             raise InputError(f"{name} has the keys {list(item)} but no 'boxes'; {_FORMS}")
         return item["boxes"], item.get("scores"), item.get("labels")
     if hasattr(item, "boxes") and hasattr(item, "orig_shape"):  # Ultralytics' Results
-        item = item.boxes
+        # A turned box counts as the upright one around it.
+        item = getattr(item, "obb", None) if item.boxes is None else item.boxes
         if item is None:
-            raise InputError(f"{name} holds no upright boxes; use a detection model")
+            raise InputError(f"{name} holds no boxes; use a detection model")
     if hasattr(item, "xyxy") and hasattr(item, "conf"):  # Ultralytics' Boxes
         return item.xyxy, item.conf, item.cls
     if hasattr(item, "xyxy") and hasattr(item, "confidence"):  # supervision's Detections

@@ -1,25 +1,11 @@
 import os
-import shutil
 import subprocess
-import sys
-from importlib.util import find_spec
 from pathlib import Path
-
-import pytest
 
 from gputrack.cli import main
 from tests.batch.videos import make, results
+from tests.core.offline import offline_python
 
-# Ray probes a public address as it starts, so it gets a network of loopback alone.
-OFFLINE = [
-    "unshare",
-    *["-r"] * bool(os.getuid()),
-    "-n",
-    "sh",
-    "-c",
-    'ip link set lo up && "$@"',
-    "-",
-]
 DETECTOR = """
 import os, signal
 
@@ -38,10 +24,7 @@ class Fatal:
 
 
 def test_ray_equals_local_though_a_worker_is_killed(tmp_path, monkeypatch):
-    if not (find_spec("ray") and shutil.which("unshare")):
-        pytest.skip("needs Ray and unshare")
-    if subprocess.run([*OFFLINE, "true"]).returncode:
-        pytest.skip("network namespaces are not allowed here")
+    python = offline_python("ray")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", f"{Path(__file__).parents[2]}:{tmp_path}")
     monkeypatch.setenv("FUSE", str(tmp_path / "fuse"))
@@ -55,7 +38,7 @@ def test_ray_equals_local_though_a_worker_is_killed(tmp_path, monkeypatch):
     assert main([*command, "--out", "local"]) == 1
 
     Path("fuse").touch()
-    command = [*OFFLINE, sys.executable, "-m", "gputrack", *command, "--out", "remote", "--ray"]
+    command = [*python, "-m", "gputrack", *command, "--out", "remote", "--ray"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert "2 tracked, 0 skipped, 1 failed" in done.stdout, done.stderr
     assert done.returncode == 1

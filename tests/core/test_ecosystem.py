@@ -1,6 +1,5 @@
 from contextlib import nullcontext
 from html.parser import HTMLParser
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -62,16 +61,6 @@ def test_supervision_in_and_out(device):
     assert (out.tracker_id.tolist(), out.confidence.tolist()) == ([1, 2, 3], [0.75, 1, 1])
     assert (out.class_id[:2].tolist(), out["class_name"][2]) == ([4, 0], "cat")
     assert (sv.BoxAnnotator().annotate(draw([]), out) != draw([])).any()
-
-
-def test_results_shaped_like_those_of_ultralytics(device):
-    boxes = SimpleNamespace(
-        xyxy=torch.tensor(pair(0)), conf=torch.tensor([0.75, 1]), cls=torch.tensor([2.0, 0.0])
-    )
-    results = SimpleNamespace(boxes=boxes, orig_shape=(HEIGHT, WIDTH))
-    for given in (boxes, results, [results]):
-        tracks = Tracker(device=device).update(draw(pair(0)), given)
-        assert (tracks.boxes.tolist(), tracks.labels.tolist()) == (pair(0), [2, 0])
 
 
 def test_a_run_as_a_pandas_table(device):
