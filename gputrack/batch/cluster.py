@@ -1,6 +1,9 @@
 """The same jobs as Ray tasks. Ray places them, and repeats those whose worker dies."""
 
 import os
+import re
+import socket
+import warnings
 from collections.abc import Iterator
 
 from gputrack.batch import local
@@ -19,6 +22,7 @@ def run(
         raise InputError("--ray needs Ray; install gputrack with its `ray` extra") from None
     ours = not ray.is_initialized()
     if ours and address:
+        _check_reachable(address)
         ray.init(address)
     elif ours:
         ray.init("local", include_dashboard=False, _node_ip_address="127.0.0.1")
@@ -27,8 +31,12 @@ def run(
         if gpus is None:
             gpus = int(settings.tracker.get("device") != "cpu" and any("GPU" in n for n in nodes))
         fits = any(n.get("CPU", 0) >= cpus and n.get("GPU", 0) >= gpus for n in nodes)
-        if not fits and not address:  # a cluster may still grow
+        if not fits and not address:
             raise InputError(f"this machine lacks {cpus} cores and {gpus} GPUs; ask for fewer")
+        if not fits:  # a cluster may still grow
+            warnings.warn(
+                f"no node has {cpus} cores and {gpus} GPUs; waiting for one", stacklevel=2
+            )
         task = ray.remote(num_cpus=cpus, num_gpus=gpus, max_retries=3)(_work)
         pending = {task.remote(job, settings, cpus): job for job in jobs}
         while pending:
@@ -41,6 +49,17 @@ def run(
     finally:
         if ours:
             ray.shutdown()
+
+
+def _check_reachable(address: str) -> None:
+    """Refuse a mistyped HOST:PORT at once: Ray itself keeps trying."""
+    if place := re.fullmatch(r"(?:ray://)?\[?([^/]+?)\]?:(\d+)", address):
+        try:
+            socket.create_connection((place[1], int(place[2])), 10).close()
+        except (OSError, OverflowError) as error:
+            raise InputError(
+                f"--ray {address} does not answer ({error}); give what `ray start --head` printed"
+            ) from None
 
 
 def _work(job: Job, settings: Settings, cpus: int) -> str | None:

@@ -72,6 +72,12 @@ class Outputs:
         """Put the journals on the disk, and return where they stand."""
         return {name: journal.mark() for name, journal in self._journals.items()}
 
+    def discard(self) -> None:
+        """Delete the journals of a run that failed at its first frame."""
+        for name, path in journal_paths(self._args).items():
+            self._journals[name].close()
+            draft_of(path).unlink()
+
     def finish(self) -> None:
         """Give the closed result file its real name."""
         paths = journal_paths(self._args)

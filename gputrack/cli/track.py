@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="X,Y,W,H",
-        help="0-based",
+        help="0-based; write --box=-5,... if X is negative",
     )
     add("--boxes", metavar="FILE", help="the first frame's boxes, a row of x, y, w, h each")
     add("--select", action="store_true", help="draw the first frame's boxes with the mouse")

@@ -37,10 +37,10 @@ class Run:
         boxes, labels = read_boxes(args.boxes) if args.boxes else (np.zeros((0, 4)), None)
         self.boxes, self.labels = [*boxes.tolist(), *args.box], labels
         options = {k: v for k, v in options.items() if k not in ("device", "backend")}
-        self.settings = [options, args.box, args.detector, args.every, args.fps]
+        self.settings = [options, args.box, args.detector, args.every, args.fps, fps]
         self.settings += [path and str(path.resolve()) for path in (args.out, args.render)]
         self.settings += [fingerprint(path) for path in inputs if args.checkpoint]
-        self.done, self.stop = 0, Stop()
+        self.done, self.stop, self.found = 0, Stop(), False
         marks = self._resume() if args.checkpoint and args.checkpoint.exists() else {}
         self.outputs = Outputs(args, fps, marks)
 
@@ -51,8 +51,10 @@ class Run:
             with self.outputs.opened():
                 try:
                     self._follow()
-                except TruncatedVideo as error:
+                except BaseException as error:
                     if not self.done:
+                        self.outputs.discard()
+                    if not (self.done and isinstance(error, TruncatedVideo)):
                         raise
                     broke = error
                 if paused := checkpoint and self.stop.status:
@@ -69,6 +71,9 @@ class Run:
         if self.stop.status:
             advice = "; run the same command to go on" if paused else ""
             print(f"gputrack: stopped after {self.done} frames{advice}", file=sys.stderr)
+        elif not self.found:
+            why = "no detection in the picture was confident; check them, or lower --confident"
+            print(f"gputrack: nothing was tracked: {why}", file=sys.stderr)
         return self.stop.status
 
     def _follow(self) -> None:
@@ -81,7 +86,7 @@ class Run:
                 time = None if self.args.fps else time
                 tracks = step(self.tracker, frame, time, self.finder(index, frame), boxes, labels)
                 watched = self.outputs.emit(index, frame, tracks)
-                self.done += 1
+                self.done, self.found = index + 1, self.found or bool(len(tracks))
                 if self.args.checkpoint and self.done % self.args.checkpoint_every == 0:
                     self._save()
                 if not watched:
@@ -108,6 +113,6 @@ class Run:
             raise InputError(f"{path} is from other inputs or settings; use those, or delete it")
         self.tracker = Tracker.load(path, self.tracker.device, backend=self.tracker.backend)
         self.finder.restore(extra["finder"])
-        self.done = extra["done"]
+        self.done, self.found = extra["done"], True
         print(f"gputrack: resuming after {self.done} frames", file=sys.stderr)
         return extra["marks"]

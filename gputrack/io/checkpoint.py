@@ -7,6 +7,7 @@ from typing import Any
 
 from gputrack.errors import InputError
 from gputrack.io import results
+from gputrack.io.folders import images_in
 from gputrack.tracks import Tracks
 
 
@@ -16,10 +17,10 @@ def draft_of(path: Path) -> Path:
 
 
 def fingerprint(source: str | Path | None) -> Any:
-    """Return what changes, in JSON's types, when a file or a folder's content does."""
+    """Return what changes, in JSON's types, when a file or a folder's frames do."""
     if source is None or not (path := Path(source).resolve()).exists():
         return source and str(source)
-    files = sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]
+    files = images_in(path) if path.is_dir() else [path]
     marks = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     return [str(path), zlib.crc32(ascii(marks).encode())]
 

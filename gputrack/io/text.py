@@ -18,8 +18,8 @@ _LARGEST = 1e15
 
 
 def read_lines(path: File) -> list[tuple[str, str]]:
-    """Return "file, line N" and the text of each line."""
-    return list(_lines(path, _text(Path(path))))
+    """Return "file, line N" and the text of each line, for a reader that needs only its ASCII."""
+    return list(_lines(path, _text(Path(path), "replace")))
 
 
 def read_rows(path: File, *, empty: bool = False) -> Iterator[tuple[str, list[str]]]:
@@ -86,7 +86,7 @@ def number_at(where: str, cell: str) -> float:
     return value
 
 
-def _text(path: Path) -> str:
+def _text(path: Path, errors: str = "strict") -> str:
     try:
         if path.stat().st_size > limits.TEXT_FILE_BYTES:
             raise InputError(f"{path} is over {limits.TEXT_FILE_BYTES} bytes; split it")
@@ -101,7 +101,7 @@ def _text(path: Path) -> str:
     elif b"\0" in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        return data.decode(encoding).rstrip("\x1a").replace("\0", "")
+        return data.decode(encoding, errors).rstrip("\x1a").replace("\0", "")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line} is not Unicode; save the file as UTF-8") from None

@@ -19,11 +19,10 @@ from PIL import Image, ImageOps
 
 from gputrack import limits
 from gputrack.errors import InputError
+from gputrack.io.folders import images_in, rate_of
 from gputrack.io.opencv import import_cv2
-from gputrack.io.seqinfo import stated_rate
 
 Frames = Generator[tuple[np.ndarray, float | None], None, None]
-_IMAGES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _AHEAD, _FPS, _TIMEOUT = 4, 30.0, 20.0
 
 
@@ -180,21 +179,9 @@ def _check_size(name: object, width: int, height: int) -> None:
 
 
 def _folder(folder: Path) -> Video:
-    """Open a folder of images, which in MOTChallenge's layout lies beside its stated rate."""
-    fps = stated_rate(folder) or stated_rate(folder.resolve().parent) or _FPS
-    files = _images_in(folder)
-    return Video(((_read_image(file), None) for file in files), fps, len(files))
-
-
-def _images_in(folder: Path) -> list[Path]:
-    def natural(file: Path) -> tuple[list[Any], str]:
-        parts = re.split(r"(\d+)", file.stem.casefold())
-        return [int(part) if k % 2 else part for k, part in enumerate(parts)], file.name
-
-    files = [f for f in folder.iterdir() if f.suffix.lower() in _IMAGES and f.name[0] != "."]
-    if not (files := sorted(filter(Path.is_file, files), key=natural)):
-        raise InputError(f"{folder} holds no images; give the folder that has the frames")
-    return files
+    if not (files := images_in(folder)):
+        raise InputError(f"{folder} holds no images; give a video, or the folder of the frames")
+    return Video(((_read_image(file), None) for file in files), rate_of(folder) or _FPS, len(files))
 
 
 def _read_image(file: Path) -> np.ndarray:

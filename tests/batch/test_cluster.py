@@ -1,6 +1,9 @@
 import os
+import socket
 import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 from gputrack.cli import main
 from tests.batch.videos import make, results
@@ -46,3 +49,13 @@ def test_ray_equals_local_though_a_worker_is_killed(tmp_path, monkeypatch):
     assert [len(text.splitlines()) for text in results("remote").values()] == [25, 25]
     assert results("remote") == results("local")
     assert sorted(os.listdir("remote")) == sorted(os.listdir("local"))
+
+
+def test_an_address_that_does_not_answer_is_refused(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "ray", SimpleNamespace(is_initialized=lambda: False))
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        assert main(["batch", "a.mp4", "--out", "o", "--ray", address]) == 2
+    assert f"{address} does not answer" in capsys.readouterr().err

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from gputrack import scenes
 from gputrack.cli import main
@@ -159,9 +160,29 @@ def test_a_signal_ends_a_selection_at_once(monkeypatch):
         track("--select")
 
 
-def test_confident_sets_which_detections_start_targets():
+def test_confident_sets_which_detections_start_targets(capsys):
     Path("low.txt").write_text(Path("a.det.txt").read_text().replace(",0.9\n", ",0.3\n"))
     assert track("--detections low.txt --every 2 --out o.txt") == 0
     assert not len(read_mot("o.txt"))
+    assert "nothing was tracked" in capsys.readouterr().err
     assert track("--detections low.txt --every 2 --out o.txt --confident 0.25") == 0
     assert set(read_mot("o.txt")[:, 1]) == {1, 2}
+
+
+def test_a_run_that_cannot_start_leaves_nothing():
+    before = set(os.listdir())
+    assert track("--box 500,1,9,9 --out o.csv --render o.mp4 --checkpoint") == 2
+    assert set(os.listdir()) == before
+
+
+def test_results_among_the_images_do_not_spoil_a_checkpoint(monkeypatch, capsys):
+    Path("seq/img1").mkdir(parents=True)
+    for index in range(3):
+        Image.fromarray(card()).save(f"seq/img1/{index}.png")
+    options, emit = "--box=-2,9,20,20 --out seq/img1/o.txt --checkpoint", Outputs.emit
+    with monkeypatch.context() as patch:
+        patch.setattr(Outputs, "emit", lambda *a: signal.raise_signal(signal.SIGINT) or emit(*a))
+        assert track(options, "seq/img1") == 130
+    assert track(options, "seq/img1") == 0
+    assert "resuming after 1 frames" in capsys.readouterr().err
+    assert read_mot("seq/img1/o.txt")[:, 0].tolist() == [0, 1, 2]

@@ -60,13 +60,13 @@ def test_a_broken_image_is_named_after_the_good_ones(tmp_path):
         next(frames)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("line", ["frameRate=7.5", "  FRAMERATE = 7,5 ; measured"])
 def test_a_sequence_states_its_rate_beside_its_images(line, encoding, tmp_path):
     (tmp_path / "img1").mkdir()
     Image.fromarray(card()).save(tmp_path / "img1/1.png")
-    (tmp_path / "seqinfo.ini").write_text(f"[Sequence]\r\n{line}\r\n", encoding)
-    assert open_video(tmp_path / "img1").fps == 7.5
+    (tmp_path / "seqinfo.ini").write_text(f"[Sequence]\r\nname=Zoë\r\n{line}\r\n", encoding)
+    assert open_video(tmp_path / "img1").fps == open_video(tmp_path).fps == 7.5
     (tmp_path / "seqinfo.ini").write_text(f"{line}\nframeRate=30", encoding)
     with pytest.raises(InputError, match="line 2"):
         open_video(tmp_path / "img1")
