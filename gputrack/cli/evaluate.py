@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_tracker(parser)
 
 
+@options.plain_warnings()
 def run(args: Namespace) -> int:
     """Print the table, and write the files."""
     from gputrack.evaluation import evaluate, score

@@ -1,27 +1,14 @@
-"""Detection files, and result files as rows [N, 6]: frame from 0, id, x1, y1, x2, y2."""
+"""Result files, as rows [N, 6]: frame from 0, id, x1, y1, x2, y2."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit
 
 from gputrack.errors import InputError
 from gputrack.evaluation.sequences import Clip, as_rows
-from gputrack.io.annotations import DetectionFile, read_mot, read_truth
+from gputrack.io.annotations import read_mot, read_truth
 from gputrack.io.atomic import atomic_write
 from gputrack.io.text import read_rows
-
-
-def read_detections(path: Path) -> Callable[[int], np.ndarray]:
-    """Return a function from a frame's index to its boxes and scores in 0..1, [D, 5].
-
-    The benchmark's own ACF and DPM files hold a classifier's margins, which count as log-odds.
-    """
-    found, scores = DetectionFile(path), read_mot(path)[:, 6]
-    if ((scores >= 0) & (scores <= 1)).all():
-        return lambda index: found[index]
-    return lambda index: np.column_stack([found[index][:, :4], expit(found[index][:, 4])])
 
 
 def write_answers(path: Path, rows: np.ndarray, single: bool) -> None:

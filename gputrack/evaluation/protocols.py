@@ -1,10 +1,11 @@
 """The ways to run a tracker over a sequence. Each yields a frame's ids [T] and boxes [T, 4]."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from gputrack.io.replay import Replay
 from gputrack.tracker import Tracker
 
 Answers = Iterator[tuple[Any, np.ndarray]]
@@ -41,11 +42,9 @@ def follow(tracker: Tracker, frames: Iterable[np.ndarray], truth: np.ndarray) ->
             tracker.remove(gone)
 
 
-def detect(
-    tracker: Tracker, frames: Iterable[np.ndarray], found: Callable[[int], np.ndarray], every: int
-) -> Answers:
-    """Give the detections of one frame in `every`, and answer with the visible targets."""
+def detect(tracker: Tracker, frames: Iterable[np.ndarray], found: Replay) -> Answers:
+    """Give the detections whenever they are due, and answer with the visible targets."""
     for index, frame in enumerate(frames):
-        tracks = tracker.update(frame, None if index % every else found(index))
+        tracks = tracker.update(frame, found(index))
         tracks = tracks[tracks.visible]
         yield tracks.ids.tolist(), tracks.boxes.cpu().numpy()

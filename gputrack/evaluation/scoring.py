@@ -10,9 +10,10 @@ import numpy as np
 
 from gputrack.errors import InputError, check_count
 from gputrack.evaluation import metrics, protocols
-from gputrack.evaluation.files import read_answers, read_detections, write_answers
+from gputrack.evaluation.files import read_answers, write_answers
 from gputrack.evaluation.report import Report
 from gputrack.evaluation.sequences import Clip, find_clips
+from gputrack.io.replay import Replay
 from gputrack.io.results import check_outputs
 from gputrack.recipe import Recipe
 from gputrack.run import progress_bar
@@ -48,7 +49,7 @@ def evaluate(
     if "method" in options:
         raise InputError(f"method={options['method']!r} is not a setting; give it as `methods`")
     recipes = _named(methods, options)
-    found = {c: read_detections(c.folder / detections) for c in clips if task == "detect"}
+    found = {c: Replay(c.folder / detections, every) for c in clips if task == "detect"}
     if out is not None:
         for name in recipes:
             Path(out, name).mkdir(parents=True, exist_ok=True)
@@ -61,7 +62,7 @@ def evaluate(
         bar = progress_bar(frames, int(clip.truth[:, 0].max()) + 1, progress)
         bar.set_description(f"{name} {clip.name}")
         if task == "detect":
-            steps = protocols.detect(tracker, bar, found[clip], every)
+            steps = protocols.detect(tracker, bar, found[clip])
         else:
             steps = (protocols.single if clip.single else protocols.follow)(
                 tracker, bar, clip.truth

@@ -1,6 +1,5 @@
 """Labelled sequences in the layouts of OTB, VOT and MOTChallenge."""
 
-import configparser
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +12,8 @@ import numpy as np
 from gputrack.errors import InputError
 from gputrack.evaluation.masks import holds_masks, read_masks
 from gputrack.io.annotations import read_mot, read_truth
-from gputrack.io.text import number_at, read_rows
+from gputrack.io.folders import stated_rate
+from gputrack.io.text import number_at, read_lines, read_rows
 from gputrack.io.video import Video, open_video
 
 _FOLDERS = ("img", "img1", "color")
@@ -70,25 +70,20 @@ class Clip:
                     f"{self.folder} has {count} frames and labels for {needed}; add the rest"
                 )
 
-        return read(), self._stated_rate() or video.fps
+        return read(), stated_rate(self.folder) or self._vot_rate() or video.fps
 
     def _open(self) -> Video:
         videos = sorted(p for p in self.folder.iterdir() if p.suffix.lower() in _VIDEOS)
         folders = [self.folder / name for name in _FOLDERS if (self.folder / name).is_dir()]
         return open_video([*folders, *videos, self.folder][0])
 
-    def _stated_rate(self) -> float:
-        """Return the rate in MOTChallenge's seqinfo.ini or in VOT's `sequence`, or else 0."""
-        info, path = configparser.ConfigParser(strict=False), self.folder / "seqinfo.ini"
-        try:
-            if path.is_file():
-                info.read(path, "utf-8-sig")
-                return info.getfloat("Sequence", "frameRate", fallback=0)
-            if (path := self.folder / "sequence").is_file():
-                info.read_string("[VOT]\n" + path.read_text("utf-8-sig"))
-            return info.getfloat("VOT", "fps", fallback=0)
-        except (configparser.Error, ValueError) as error:
-            raise InputError(f"{path} cannot be read ({error}); correct or remove it") from None
+    def _vot_rate(self) -> float | None:
+        path = self.folder / "sequence"
+        for where, line in read_lines(path) if path.is_file() else ():
+            name, _, value = line.partition("=")
+            if name.strip() == "fps":
+                return number_at(where, value.strip())
+        return None
 
 
 def as_rows(boxes: np.ndarray) -> np.ndarray:

@@ -105,11 +105,13 @@ def test_the_command_writes_table_json_and_plot(root, capsys):
         assert np.array(plot).std() > 0
 
 
-def test_margins_count_as_log_odds(root):
+def test_the_benchmarks_raw_scores_are_taken(root):
     rows = mot(35, -1, -1, -1).astype(float)
-    rows[1::2, 6] = -0.5  # a chance of 0.38, which starts no target
+    rows[1::2, 6] = -0.5
+    rows = np.delete(rows, np.s_[9::2], 0)  # a few weak detections, which start no target
     write(root / "many/walk/det/det.txt", rows)
-    evaluate(root / "many", "color_pf", out=root / "out", **QUICK)
+    with pytest.warns(UserWarning, match="ranks"):
+        evaluate(root / "many", "color_pf", out=root / "out", **QUICK)
     answers = np.loadtxt(root / "out/color_pf/walk.txt", delimiter=",")
     assert set(answers[:, 1]) == {1}
     np.testing.assert_allclose(answers[-1, 2:6], XYWH[-1, 0], atol=2)
