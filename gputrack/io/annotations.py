@@ -77,20 +77,6 @@ def read_mot(path: File) -> np.ndarray:
     return np.array(rows).reshape(-1, 7)
 
 
-class DetectionFile:
-    """A MOTChallenge detection file, by frame."""
-
-    def __init__(self, path: File) -> None:
-        rows = read_mot(path)
-        self._rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        self._frames = self._rows[:, 0].astype(np.int64)
-
-    def __getitem__(self, frame: int) -> np.ndarray:
-        """Return [D, 5]: the boxes and scores of a frame, counted from 0."""
-        first, last = np.searchsorted(self._frames, [frame, frame + 1])
-        return self._rows[first:last, 2:].astype(np.float32)
-
-
 def _records(
     path: File, layouts: dict[int, tuple[str, ...]], *, counted: bool = False
 ) -> Iterator[tuple[str, Record]]:

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from gputrack.io.annotations import DetectionFile
+from gputrack.io.annotations import read_mot
 from gputrack.io.text import File
 
 # This many frames with detections, all a multiple of one step apart, are no coincidence.
@@ -14,12 +14,13 @@ _REGULAR = 8
 _LOWEST = 0.4
 
 
-class Replay(DetectionFile):
+class Replay:
     """Gives a file's detections on one frame in `every`, with scores in 0..1."""
 
     def __init__(self, path: File, every: int = 1) -> None:
-        super().__init__(path)
-        rows, scores = self._rows, self._rows[:, 6]
+        rows = read_mot(path)
+        self._rows = rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        self._frames, scores = rows[:, 0].astype(np.int64), rows[:, 6]
         if not len(rows):
             warnings.warn(f"{path} holds no detections", stacklevel=2)
         elif scores.min() < 0 or scores.max() > 1:
@@ -39,4 +40,7 @@ class Replay(DetectionFile):
 
     def __call__(self, frame: int) -> np.ndarray | None:
         """Return the detections [D, 5] of a frame counted from 0, or None between runs."""
-        return None if (frame - self._first) % self._every else self[frame]
+        if (frame - self._first) % self._every:
+            return None
+        first, last = np.searchsorted(self._frames, [frame, frame + 1])
+        return self._rows[first:last, 2:].astype(np.float32)

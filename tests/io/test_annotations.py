@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gputrack import InputError
-from gputrack.io.annotations import DetectionFile, read_boxes, read_mot, read_truth
+from gputrack.io.annotations import read_boxes, read_mot, read_truth
 from gputrack.io.replay import Replay
 
 
@@ -51,8 +51,8 @@ def test_a_bad_row_is_named(row, tmp_path):
 
 def test_detections_become_zero_based(tmp_path):
     (tmp_path / "a").write_text("3,-1,11,21,5,6,0.5,-1,-1,-1\n1,-1,1,1,2,2,1,-1,-1,-1")
-    found = DetectionFile(tmp_path / "a")
-    assert [found[k].tolist() for k in range(3)] == [[[0, 0, 2, 2, 1]], [], [[10, 20, 15, 26, 0.5]]]
+    found = Replay(tmp_path / "a")
+    assert [found(k).tolist() for k in range(3)] == [[[0, 0, 2, 2, 1]], [], [[10, 20, 15, 26, 0.5]]]
 
 
 def test_one_sure_decimal_comma_settles_the_rest(tmp_path):
