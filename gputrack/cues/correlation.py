@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from gputrack.cues.base import Cue
+from gputrack.cues.learning import learners_only
 from gputrack.cues.ratio import ratio_score
 from gputrack.errors import InputError
 from gputrack.ops.boxes import around, centers, padded, sizes
 from gputrack.ops.correlation import peaks, respond, train
 from gputrack.ops.features import CHANNELS, Grid
 from gputrack.ops.frames import Frames
-from gputrack.ops.tensors import constant
+from gputrack.ops.tensors import blend, constant
 from gputrack.parts import State, count, number
 
 # The wanted peak's deviation: a share of the target's side, and at least this many cells.
@@ -58,57 +59,51 @@ class Correlation(Cue):
         return Grid(self.cells, self.cell, 2.0)
 
     def start(self, frames: Frames, boxes: Tensor) -> State:
-        blank = boxes.new_zeros(len(boxes), 2, self.cells // 2 + 1, self.cells, 2, CHANNELS)
-        rates = constant((1e3, 1.0), boxes.device).expand(len(boxes), 2)
-        filters = self._train(blank, frames, boxes, rates, rounds=4)
-        active = torch.ones_like(boxes[:, :1], dtype=torch.bool)
-        own = self.observe({"filters": filters}, frames, boxes[:, None], active)["_responses"]
-        usual = _FIRST_USUAL * own[:, 0, :, self.cells // 2, self.cells // 2]
-        return {"filters": filters, "usual": usual.clamp(min=0.01)}
+        blank = boxes.new_zeros(len(boxes), self.cells // 2, self.cells // 2, CHANNELS)
+        first, view = self._train(blank, frames, boxes, torch.full_like(boxes[:, 0], 1e3), rounds=4)
+        usual = (_FIRST_USUAL * _answer(first, view)).clamp(min=0.01)
+        return {"recent": first, "slow": first, "usual": usual[:, None].repeat(1, 2)}
 
     def observe(self, model: State, frames: Frames, windows: Tensor, active: Tensor) -> State:
         center, extent = centers(windows), padded(sizes(windows), self.padding)
-        maps = respond(frames, around(center, extent), active, model["filters"], grid=self._grid)
-        return model | {"_responses": maps, "_centers": center, "_extents": extent}
+        weights = constant((1 - self.memory, self.memory), windows.device) / model["usual"]
+        of_recent, of_slow = weights[..., None, None, None].unbind(1)
+        both = (model["recent"] * of_recent).addcmul_(model["slow"], of_slow)
+        maps = respond(frames, around(center, extent), active, both, grid=self._grid)
+        return model | {"_ratios": maps, "_centers": center, "_extents": extent}
 
     def propose(self, model: State) -> Tensor:
-        weights = constant((1 - self.memory, self.memory), model["usual"].device) / model["usual"]
-        places = peaks(model["_responses"], weights, count=self.peaks)
+        places = peaks(model["_ratios"], count=self.peaks)
         center, extent = model["_centers"][:, :, None], model["_extents"][:, :, None]
         return torch.addcmul(center, places, extent, value=1 / self.cells)
 
     def score(self, model: State, frames: Frames, boxes: Tensor) -> Tensor:
-        recent, slow = self._ratios(model, boxes).unbind(1)
-        return ratio_score(recent.lerp(slow, self.memory), self.sharpness)
-
-    def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
-        ratios = self._ratios(model, boxes[:, None])[..., 0]
-        known = ((ratios[:, 1] - _STRANGE) / (_FAMILIAR - _STRANGE)).clamp(0.1, 1)
-        amounts = torch.stack([amount, amount * known], 1)
-        rates = amounts * constant((self.rate, self.memory_rate), boxes.device)
-        # Capped, because a detection may move the box to where this step's windows saw little.
-        pace = (amounts * constant(_USUAL_RATES, boxes.device)).clamp(max=0.2)
-        return {
-            "filters": self._train(model["filters"], frames, boxes, rates, self.rounds),
-            "usual": model["usual"].lerp(model["usual"] * ratios, pace).clamp(min=0.01),
-        }
-
-    def _ratios(self, model: State, boxes: Tensor) -> Tensor:
-        """Boxes [T, N, 4] -> [T, 2, N]: each filter's best response, over its usual one."""
         offset = centers(boxes)[:, None] - model["_centers"][:, :, None]
         places = (offset / model["_extents"][:, :, None]).mul_(2).add_(1 / self.cells)
-        maps = model["_responses"]
-        values = grid_sample(
-            maps.flatten(0, 1), places.flatten(0, 1)[:, None], mode="bicubic", align_corners=False
-        )
-        return values.view(*maps.shape[:3], -1).amax(1) / model["usual"][..., None]
+        maps = model["_ratios"].flatten(0, 1)[:, None]
+        values = grid_sample(maps, places.flatten(0, 1)[:, None], "bicubic", align_corners=False)
+        return ratio_score(values.view(places.shape[:3]).amax(1), self.sharpness)
+
+    @learners_only
+    def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
+        recent, view = self._train(model["recent"], frames, boxes, amount * self.rate, self.rounds)
+        answers = torch.stack([_answer(model["recent"], view), _answer(model["slow"], view)], 1)
+        known = (answers[:, 1] / model["usual"][:, 1] - _STRANGE) / (_FAMILIAR - _STRANGE)
+        amounts = torch.stack([amount, amount * known.clamp(0.1, 1)], 1)
+        # Capped, because one detection may vouch for many frames.
+        pace = (amounts * constant(_USUAL_RATES, boxes.device)).clamp(max=0.2)
+        return {
+            "recent": recent,
+            "slow": blend(model["slow"], recent, amounts[:, 1] * self.memory_rate),
+            "usual": model["usual"].lerp(answers, pace).clamp(min=0.01),
+        }
 
     def _train(
         self, filters: Tensor, frames: Frames, boxes: Tensor, rates: Tensor, rounds: int
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         n, size = self.cells, sizes(boxes)
         extent = padded(size, self.padding)
-        inset = constant(tuple(0.5 - abs(i + 0.5 - n / 2) for i in range(n)), boxes.device)
+        inset = constant(tuple(0.5 - abs(i + 0.5 - n / 4) for i in range(n // 2)), boxes.device)
         support = inset.add((size / extent)[..., None], alpha=n / 2).clamp(0, 1)
         # The spectrum of a Gaussian peak, in closed form.
         side = size.prod(1, keepdim=True).sqrt()
@@ -119,3 +114,8 @@ class Correlation(Cue):
         return train(
             frames, regions, filters, wanted, support, rates, grid=self._grid, rounds=rounds
         )
+
+
+def _answer(filters: Tensor, views: Tensor) -> Tensor:
+    """Return [T]: the response of each filter to a view with its target in the middle."""
+    return torch.linalg.vecdot(filters.flatten(1), views.flatten(1))

@@ -19,8 +19,3 @@ def ratio_score(ratio: Tensor, sharpness: float) -> Tensor:
 def log_ratio(score: Tensor, sharpness: float) -> Tensor:
     """Undo `ratio_score`, but for the logarithm."""
     return score * (_DEPTH / sharpness)
-
-
-def early(rate: float, amount: Tensor, views: Tensor) -> Tensor:
-    """Return rate x amount [T], raised while there are few `views` [T] behind the model."""
-    return amount * (0.3 / views).clamp(min=rate)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from gputrack.cues.base import Cue
-from gputrack.cues.ratio import early
+from gputrack.cues.learning import early, learners_only
 from gputrack.ops.boxes import around, centers, padded, sizes
 from gputrack.ops.features import Grid, features
 from gputrack.ops.frames import Frames
@@ -63,6 +63,7 @@ class Shape(Cue):
         aspect = aspect.add(model["aspect"] - _log_aspect(boxes), alpha=self.stiffness / 2)
         return around(center, size * torch.stack([scale + aspect, scale - aspect], 1).exp())
 
+    @learners_only
     def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
         rate = early(self.rate, amount, model["views"])
         template = blend(model["template"], self._linearize(frames, boxes), rate)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from gputrack.cues.base import Cue
-from gputrack.cues.ratio import early, ratio_score
+from gputrack.cues.learning import early, learners_only
+from gputrack.cues.ratio import ratio_score
 from gputrack.ops.boxes import around, centers, padded, sizes
 from gputrack.ops.frames import Frames
 from gputrack.ops.histogram import Sampling, histograms
@@ -51,6 +52,7 @@ class Surroundings(Cue):
             center.addcmul(near[:, :2] - near[:, 2:], size, value=self.pull / _NUDGE), size
         )
 
+    @learners_only
     def adapt(self, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
         seen = self._belonging(model["colors"], frames, boxes[:, None])[:, 0]
         rate = early(self.rate, amount, model["views"])

@@ -21,8 +21,12 @@ from gputrack.parts import State, count, number
 _FIRST_SPREAD, _LEAST_SPREAD, _HIDDEN_SPREAD = 0.15, 0.05, 0.5
 # However far a candidate is, its place costs no more than this: cameras jerk.
 _FARTHEST = 0.6
-# Each step a runner-up loses this much, and keeps this share of what it trailed by.
-_RUNNER_UP, _KEEP = 0.1, 0.8
+# But a leap costs this much more for each side beyond the first, up to one more side.
+_LEAP, _STRIDE = 0.3, 0.7
+# A runner-up is felt within this many sides, and keeps this share a step while nothing is seen.
+_REACH, _KEEP = 0.25, 0.9
+# Until a target is this many steps old, its cues learn from every one.
+_YOUNG = 6
 # Seconds over which the steady velocity is averaged, and over which it fades out of view.
 _STEADY, _FADE = 0.4, 3.0
 # The share of the latest velocity in a prediction; the steady one gives the rest.
@@ -46,17 +50,19 @@ class Hypotheses(Filter):
 
     particles: int = count(3, 1, 16)
     prior: float = number(0.12)
+    lookalikes: float = number(0.7)
     exclusion: float = number(1.0)
     follow_above: float = number(0.3, 0, 1)
     seen_above: float = number(0.45, 0, 1)
     learn_above: float = number(0.3, 0, 1)
+    learn_every: float = number(0.1)
     search: Search = field(default_factory=Search)
 
     def start(self, evidence: Evidence, boxes: Tensor) -> State:
         count = len(boxes)
         return {
             "places": centers(boxes)[:, None].repeat(1, self.particles, 1),
-            "log_weights": boxes.new_zeros(count, self.particles),
+            "others": boxes.new_zeros(count, self.particles - 1),  # the runners-up's matches
             "latest": boxes.new_zeros(count, 2),  # velocities, in pixels a second
             "steady": boxes.new_zeros(count, 2),
             "surprise": boxes.new_full((count,), _FIRST_SPREAD**2),  # mean squared innovation
@@ -69,15 +75,14 @@ class Hypotheses(Filter):
         velocity = state["steady"].lerp(state["latest"], (hidden == 0) * _AGILITY)
         expected = _inside(state["places"] + (velocity * step.dt[:, None])[:, None], step)
         spread = state["surprise"] * 2 + (step.hidden * _HIDDEN_SPREAD).square() + _LEAST_SPREAD**2
-        variance = spread * step.side.square()
 
         places, valid = self._propose(state, evidence, expected[:, 0], step)
         boxes = around(places, size[:, None])
         matches = log_ratio(evidence.score(boxes), sum(cue.sharpness for cue in evidence.cues))
-        distance = (places[:, :, None] - expected[:, None]).square().sum(3)
-        cost = ((distance / variance[:, None, None]).log1p() * self.prior).clamp(max=_FARTHEST)
-        prior = (state["log_weights"][:, None] * _KEEP - cost).amax(2)
-        claims = (matches + prior).where(valid, _IMPOSSIBLE)
+        claims = (matches - self._costs(places, expected, spread, state["others"], step)).where(
+            valid, _IMPOSSIBLE
+        )
+        raw = matches
         crowded = torch.zeros_like(claims)
         if self.exclusion:
             crowded = taken(boxes, claims, step.frames.slots)
@@ -96,16 +101,16 @@ class Hypotheses(Filter):
         box = self._refine(evidence, places[:, 0], size, _ramp(match, self.seen_above) * clear)
         places = torch.cat([centers(box)[:, None], places[:, 1:]], 1)
         places = _inside(places.where(follow[:, None, None], expected), step)
-        behind = torch.nn.functional.pad(claims[:, 1:] - claims[:, :1] - _RUNNER_UP, (1, 0))
+        others = raw.gather(1, order[:, 1:]).clamp(max=0).exp()
         new = _motion(state, places[:, 0], expected[:, 0], follow, seen, step) | {
             "places": places,
-            "log_weights": behind.where(follow[:, None], state["log_weights"]),
+            "others": others.where(seen[:, None], state["others"] * _KEEP),
             "doubt": (state["doubt"] + step.dt) * ~(follow & (match > self.search.search_below)),
             "score": _score(state["score"], match.clamp(max=1), step.dt),
         }
         box = around(places[:, 0], sizes(box).clamp(min=1).minimum(step.frames.sizes * 2))
-        covariance = torch.diag_embed(variance[:, None].expand(-1, 2) / 2)
-        learn = _ramp(match, self.learn_above) * clear
+        covariance = torch.diag_embed((spread * step.side.square() / 2)[:, None].expand(-1, 2))
+        learn = _ramp(match, self.learn_above) * clear * self._turn(step)
         return new, Estimate(box, new["steady"], covariance, new["score"], seen, learn)
 
     def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
@@ -131,6 +136,25 @@ class Hypotheses(Filter):
         places = torch.cat([near, offers[0][:, 1:, 0]], 1)
         valid = torch.cat([active[:, :1].expand(-1, near.shape[1]), active[:, 1:]], 1)
         return _inside(places, step), valid
+
+    def _costs(
+        self, places: Tensor, expected: Tensor, spread: Tensor, others: Tensor, step: Step
+    ) -> Tensor:
+        """Return [T, N]: what counts against candidates [T, N, 2] for where they are."""
+        offsets = (places[:, :, None] - expected[:, None]) / step.side[:, None, None, None]
+        squared = offsets.square().sum(3)
+        own, theirs = squared[..., 0], squared[..., 1:]
+        cost = ((own / spread[:, None]).log1p() * self.prior).clamp(max=_FARTHEST)
+        cost = cost.add((own.sqrt() - _STRIDE).clamp(0, 1), alpha=_LEAP)
+        if self.particles == 1:
+            return cost
+        near = (theirs * (-0.5 / _REACH**2)).exp() * (theirs < own[..., None])
+        return cost.add((near * others[:, None]).amax(2), alpha=self.lookalikes)
+
+    def _turn(self, step: Step) -> Tensor:
+        """Return [T]: for how many steps this view stands. Targets take turns, to even the load."""
+        steps = (self.learn_every / step.dt).round().clamp(1, 8).where(step.noise.age >= _YOUNG, 1)
+        return steps * ((step.noise.key % 840 + step.noise.age) % steps.long() == 0)
 
     def _refine(self, evidence: Evidence, place: Tensor, size: Tensor, trust: Tensor) -> Tensor:
         """Return boxes [T, 4], moved by `trust` [T] towards what the cues make of them."""

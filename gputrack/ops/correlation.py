@@ -1,17 +1,17 @@
 """Correlation filters: applying them, training them, and finding the peaks of their responses.
 
-A filter is stored as its spectrum, float32 [n/2 + 1, n, 2, 16]: the non-negative vertical
-frequencies, all horizontal ones, the real and imaginary parts, and the channels. Each target has
-two, along dimension 1: the recent filter, and a slow average of it.
+A filter is zero outside its target's box, so only the middle of the window's n x n cells is
+stored: float32 [n/2, n/2, 16].
 """
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d, pad
 
 from gputrack.ops.dispatch import op
 from gputrack.ops.features import Grid, feature_bytes, features
 from gputrack.ops.frames import Frames
-from gputrack.ops.tensors import blend, per_target
+from gputrack.ops.tensors import per_target
 
 # The solver's first penalty, as a share of the sample's mean energy, and its growth a round.
 PENALTY, GROWTH = 0.2, 3.0
@@ -27,24 +27,25 @@ def _cells(spectrum: Tensor) -> Tensor:
     return torch.fft.irfftn(spectrum, s=(spectrum.shape[-2],) * 2, dim=(-2, -3))
 
 
-def _complex(stored: Tensor) -> Tensor:
-    return torch.complex(*stored.unbind(-2))
+def _whole(filters: Tensor) -> Tensor:
+    return _spectrum(pad(filters, (0, 0) + (filters.shape[1] // 2,) * 4))
 
 
-def _stored(spectrum: Tensor) -> Tensor:
-    return torch.view_as_real(spectrum).transpose(-1, -2)
+def _middle(cells: Tensor) -> Tensor:
+    edge = cells.shape[1] // 4
+    return cells[:, edge:-edge, edge:-edge]
 
 
 @op(lambda frames, regions, *_, grid: regions.shape[1] * feature_bytes(grid))
 def respond(
     frames: Frames, regions: Tensor, active: Tensor, filters: Tensor, *, grid: Grid
 ) -> Tensor:
-    """Regions [T, K, 4] and filters [T, 2, ...] -> responses [T, K, 2, n, n]; 0 where inactive.
+    """Regions [T, K, 4] and filters [T, ...] -> responses [T, K, n, n]; 0 where inactive.
 
     Cell (n/2, n/2) answers for a target in the middle of the region.
     """
     sample = _spectrum(features(frames, regions, active, grid=grid))
-    product = (sample[:, :, None] * _complex(filters).conj()[:, None]).sum(-1, keepdim=True)
+    product = (sample * _whole(filters).conj()[:, None]).sum(-1, keepdim=True)
     return _cells(product)[..., 0].roll((grid.cells // 2,) * 2, (-2, -1))
 
 
@@ -59,51 +60,52 @@ def train(
     *,
     grid: Grid,
     rounds: int,
-) -> Tensor:
-    """Learn from regions [T, 4], whose targets are in their middle; return filters [T, 2, ...].
+) -> tuple[Tensor, Tensor]:
+    """Learn from regions [T, 4], whose targets are in their middle.
 
-    The recent filter h minimises |h * x - y|^2 + |h - old|^2 mean(|x|^2) / rates[:, 0] among the
-    filters that are zero outside the target's box, by `rounds` steps of ADMM from the old one (the
-    constraint is BACF's and CSR-DCF's, the pull towards the old filter STRCF's). The slow filter
-    then moves towards h by rates[:, 1]. Where rates[:, 0] is 0, both stay as they are.
+    The new filter h minimises |h * x - y|^2 + |h - old|^2 mean(|x|^2) / rates [T] among the filters
+    that are zero outside the target's box, by `rounds` steps of ADMM from the old one (the
+    constraint is BACF's and CSR-DCF's, the pull towards the old filter STRCF's). `wanted` [T, 2, n]
+    is the spectrum of y and `support` [T, 2, n/2] the box, along x and along y.
 
-    `wanted` [T, 2, n] is the spectrum of y and `support` [T, 2, n] the box, along x and along y.
+    Returns h and the middle of x, both [T, n/2, n/2, 16]: the old filter and 0 where the rate is 0.
     """
-    active = rates[:, :1] > 0
-    x = _spectrum(features(frames, regions[:, None], active, grid=grid)[:, 0])
+    active = rates > 0
+    view = features(frames, regions[:, None], active[:, None], grid=grid)[:, 0]
+    x = _spectrum(view)
     y = wanted[:, 1, : x.shape[1], None, None] * wanted[:, 0, None, :, None]
     box = support[:, 1, :, None, None] * support[:, 0, None, :, None]
     energy = torch.view_as_real(x).square().sum((-1, -2))[..., None]
     unit = energy.mean((1, 2), keepdim=True) + LEAST_ENERGY
-    inertia, penalty = unit / per_target(rates[:, 0], unit).clamp(min=1e-9), unit * PENALTY
+    inertia, penalty = unit / per_target(rates, unit).clamp(min=1e-9), unit * PENALTY
 
-    h = _complex(filters[:, 0])
+    h = _whole(filters)
     pulled, dual = h * inertia, torch.zeros_like(h)
-    for _ in range(rounds):
+    for turn in range(1, rounds + 1):
         # At each frequency the sample has rank one, so Sherman-Morrison solves it outright.
         prior = (h * penalty - dual + pulled) / (penalty + inertia)
         error = y - (x.conj() * prior).sum(-1, keepdim=True)
         free = prior + x * (error / (energy + penalty + inertia)) + dual / penalty
-        h = _spectrum(_cells(free) * box)
-        dual, penalty = (free - h) * penalty, penalty * GROWTH
-    new = torch.stack([_stored(h), blend(filters[:, 1], _stored(h), rates[:, 1])], 1)
-    return torch.where(per_target(active[:, 0], new), new, filters)
+        new = _middle(_cells(free)) * box
+        if turn < rounds:
+            h = _whole(new)
+            dual, penalty = (free - h) * penalty, penalty * GROWTH
+    return torch.where(per_target(active, new), new, filters), _middle(view)
 
 
 @op()
-def peaks(responses: Tensor, weights: Tensor, *, count: int) -> Tensor:
-    """Responses [T, K, 2, n, n], summed by `weights` [T, 2] -> peaks [T, K, count, 2], best first.
+def peaks(responses: Tensor, *, count: int) -> Tensor:
+    """Responses [T, K, n, n] -> peaks [T, K, count, 2], best first.
 
     A peak is x, y in cells from the middle, refined by a parabola. It is positive, off the border,
     and at least as high as its eight neighbours. Where there are too few, the rest are 0, 0.
     """
     n = responses.shape[-1]
-    maps = (responses * weights[:, None, :, None, None]).sum(2)
-    inner = maps[..., 1:-1, 1:-1]
-    tops = inner * (inner == torch.nn.functional.max_pool2d(maps, 3, 1))
+    inner = responses[..., 1:-1, 1:-1]
+    tops = inner * (inner == max_pool2d(responses, 3, 1))
     height, index = tops.flatten(2).topk(count)
     y, x = index // (n - 2) + 1, index % (n - 2) + 1
-    flat, at = maps.flatten(2), y * n + x
+    flat, at = responses.flatten(2), y * n + x
     before, after = (
         torch.stack([flat.gather(2, at + side), flat.gather(2, at + side * n)], -1)
         for side in (-1, 1)

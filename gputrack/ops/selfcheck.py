@@ -84,6 +84,6 @@ def _calls() -> dict[str, partial[Any]]:
         partial(mixture.mode_moments, pictures, boxes[:, 1], modes, side=12),
         partial(similarity, *scene, boxes[:, 0] * 1.1 - 2, modes, rand(2, 3)),
         partial(features.features, *scene, boxes[..., 0] > 0, grid=features.Grid(8, 2, 2.0)),
-        partial(correlation.peaks, rand(2, 1, 2, 16, 16), rand(2, 2), count=3),
+        partial(correlation.peaks, rand(2, 1, 16, 16), count=3),
     ]
     return {call.func.__name__: call for call in calls}

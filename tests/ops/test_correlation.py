@@ -28,7 +28,9 @@ def both(operation, *rows, **shared):
     with using("numba"):
         tuned = operation(*rows, **shared)
     plain = operation(*rows, **shared)
-    torch.testing.assert_close(tuned, plain, rtol=0, atol=5e-3 * float(plain.abs().max()))
+    pairs = zip(tuned, plain, strict=True) if isinstance(plain, tuple) else [(tuned, plain)]
+    for got, expected in pairs:
+        torch.testing.assert_close(got, expected, rtol=0, atol=5e-3 * float(expected.abs().max()))
     return plain
 
 
@@ -49,16 +51,16 @@ def test_features_agree_in_every_memory_layout(planar, bgr):
 @pytest.mark.parametrize("grid", GRIDS)
 def test_a_filter_stays_in_its_box_and_responds_as_a_literal_correlation(grid):
     n = grid.cells
-    support = torch.zeros(3, 2, n)
-    support[..., n // 2 - 3 : n // 2 + 3] = 1
-    blank, rates = torch.zeros(3, 2, n // 2 + 1, n, 2, 16), torch.tensor([[5.0, 0.5]] * 3)
-    rows = frames(), REGIONS[:, 0], blank, torch.ones(3, 2, n), support, rates
-    filters = both(correlation.train, *rows, grid=grid, rounds=3)
-    response = both(correlation.respond, frames(), REGIONS, ACTIVE, filters, grid=grid)[0, 0, 0]
+    support = torch.zeros(3, 2, n // 2)
+    support[..., n // 4 - 3 : n // 4 + 2] = 1
+    old, rates = torch.full((3, n // 2, n // 2, 16), 1e-4), torch.tensor([5.0, 0.5, 0])
+    rows = frames(), REGIONS[:, 0], old, torch.ones(3, 2, n), support, rates
+    filters, views = both(correlation.train, *rows, grid=grid, rounds=3)
+    response = both(correlation.respond, frames(), REGIONS, ACTIVE, filters, grid=grid)[0, 0]
 
-    spectrum = torch.complex(*filters[0, 0].unbind(-2)).numpy()
-    taps = np.fft.irfftn(spectrum, (n, n), axes=(1, 0))
-    assert abs(taps[support[0, 0] == 0]).max() < 1e-4 * abs(taps).max()
+    assert not filters[0, support[0, 0] == 0].any() and torch.equal(filters[2], old[2])
+    assert abs(response[n // 2, n // 2] - (filters[0] * views[0]).sum()) < 1e-4
+    taps = np.pad(filters[0], ((n // 4, n // 4),) * 2 + ((0, 0),))
     cells = features(frames(), REGIONS, ACTIVE, grid=grid)[0, 0].numpy()
     for down, across in ((0, 0), (2, -3), (-5, 1)):
         literal = (np.roll(cells, (-down, -across), (0, 1)) * taps).sum()
@@ -70,7 +72,7 @@ def test_peaks_are_found_between_cells_best_first():
     y, x = torch.meshgrid(torch.arange(16.0) - 8, torch.arange(16.0) - 8, indexing="ij")
     tops = ((1.0, 2.3, -4.2), (0.5, -3.6, 3.0))
     hills = sum((h - 0.1 * ((x - a) ** 2 + (y - b) ** 2)).clamp(min=0) for h, a, b in tops)
-    found = both(correlation.peaks, hills.expand(1, 1, 2, 16, 16), torch.ones(1, 2), count=3)
+    found = both(correlation.peaks, hills[None, None], count=3)
     np.testing.assert_allclose(found[0, 0], [[2.3, -4.2], [-3.6, 3.0], [0, 0]], atol=1e-4)
 
 

@@ -65,8 +65,8 @@ def cases(device):
             call = partial(mixture.mode_moments, frames, boxes[:, 0], model, side=side)
             calls[f"mode_moments-{modes}"] = call
 
-    calls["peaks-many"] = partial(correlation.peaks, rand(3, 2, 2, 19, 19), rand(3, 2), count=3)
-    calls["peaks-few"] = partial(correlation.peaks, rand(2, 1, 2, 6, 6) - 0.6, rand(2, 2), count=5)
+    calls["peaks-many"] = partial(correlation.peaks, rand(3, 2, 19, 19), count=3)
+    calls["peaks-few"] = partial(correlation.peaks, rand(2, 1, 6, 6) - 0.6, count=5)
 
     for cells, cell, rows in [(13, 2, [4]), (3, 3, [1, 3, 5])]:
         active = torch.tensor([row in rows for row in range(6)], device=device).view(3, 2)

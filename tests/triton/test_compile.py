@@ -35,7 +35,7 @@ def calls():
     smog = {"side": 12, "cells": 48, "labelled": False}
     grown = [
         partial(small["features"], grid=features.Grid(32, 3, 2.0)),
-        partial(correlation.peaks, one(2, 3, 2, 32, 32), one(2, 2), count=3),
+        partial(correlation.peaks, one(2, 3, 32, 32), count=3),
         partial(mixture.mixture_similarity, *scene, one(2, 4), one(2, 6, 11), one(2, 6), **smog),
     ]
     return (small | {call.func.__name__: call for call in grown}).values()

@@ -10,7 +10,7 @@ from gputrack.ops.correlation import GROWTH, LEAST_ENERGY, PENALTY
 from gputrack.ops.features import Grid
 from gputrack.ops.frames import Frames
 from gputrack.ops.numba.features import Tables, describe, tables
-from gputrack.ops.numba.fft import forward, inverse
+from gputrack.ops.numba.fft import forward, inverse, inverse_one, waves
 from gputrack.ops.numba.runtime import helper, kernel, prange
 from gputrack.ops.numba.simd import LANES, fill, lane_sum, load, scratch, store
 
@@ -19,26 +19,44 @@ _PAIR = 2 * LANES
 
 
 @helper
+def _whole(taps: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
+    """A filter [n/2, n/2, 16] -> its flat spectrum `out`. `cells` is room to work in."""
+    half = len(taps)
+    n, edge = 2 * half, half // 2
+    for j in range(n):
+        for i in range(half):
+            inside = edge <= j < n - edge
+            value = load(taps, ((j - edge) * half + i) * LANES) if inside else fill(0)
+            store(cells, (j * n + edge + i) * LANES, value)
+    forward(n, cells, out, edge)
+
+
+@helper
 def _respond_one(
-    layout: np.ndarray, region: np.ndarray, filters: np.ndarray, table: Tables, out: np.ndarray
+    layout: np.ndarray,
+    regions: np.ndarray,
+    active: np.ndarray,
+    taps: np.ndarray,
+    table: Tables,
+    wave: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    n, size = out.shape[1], filters.shape[1]
-    cells, sample, product = scratch(n * n * LANES), scratch(size), scratch(size)
-    describe(layout, region, table, cells)
-    forward(n, cells, sample, 0)
-    for which in range(2):
-        for at in range(0, size, _PAIR):
-            a, b = load(sample, at), load(sample, at + LANES)
-            c, d = load(filters, which * size + at), load(filters, which * size + at + LANES)
-            store(product, at, a * c + b * d)
-            store(product, at + LANES, b * c - a * d)
-        inverse(n, product, cells, 0)
-        half, scale = n // 2, f32(1 / n**2)
-        for j in range(n):
-            row = (j + half) % n * n * LANES
-            for i in range(half):
-                out[which, j, i] = lane_sum(load(cells, row + (i + half) * LANES)) * scale
-                out[which, j, u64(i + half)] = lane_sum(load(cells, row + i * LANES)) * scale
+    n = out.shape[1]
+    size = (n // 2 + 1) * n * _PAIR
+    cells, sample, h = scratch(n * n * LANES), scratch(size), scratch(size)
+    product = np.empty((2, size // _PAIR), f32)
+    _whole(taps, cells, h)
+    for k in range(len(regions)):
+        if not active[k]:
+            out[k] = 0
+            continue
+        describe(layout, regions[k], table, cells)
+        forward(n, cells, sample, 0)
+        for f in range(product.shape[1]):
+            a, b = load(sample, f * _PAIR), load(sample, f * _PAIR + LANES)
+            c, d = load(h, f * _PAIR), load(h, f * _PAIR + LANES)
+            product[0, f], product[1, f] = lane_sum(a * c + b * d), lane_sum(b * c - a * d)
+        inverse_one(product, wave, out[k])
 
 
 @kernel
@@ -48,52 +66,47 @@ def _respond(
     active: np.ndarray,
     filters: np.ndarray,
     table: Tables,
+    wave: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for t in prange(len(regions)):
-        for k in range(regions.shape[1]):
-            if active[t, k]:
-                _respond_one(layouts[t], regions[t, k], filters[t], table, out[t, k])
-            else:
-                out[t, k] = 0
+        _respond_one(layouts[t], regions[t], active[t], filters[t], table, wave, out[t])
 
 
 def respond(
     frames: Frames, regions: Tensor, active: Tensor, filters: Tensor, *, grid: Grid
 ) -> Tensor:
-    out = regions.new_empty(*regions.shape[:2], 2, grid.cells, grid.cells)
-    _respond(frames, regions, active, filters.flatten(2), tables(grid), out)
+    out = regions.new_empty(*regions.shape[:2], grid.cells, grid.cells)
+    _respond(frames, regions, active, filters, tables(grid), waves(grid.cells), out)
     return out
 
 
 @helper
 def _confine(free: np.ndarray, support: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
-    """Spectrum `free`, which is used up -> `out`: the same with all outside the box zeroed."""
-    n, margin = support.shape[1], 0
-    while margin + 2 < n // 2 and support[0, margin + 1] == 0 and support[0, n - margin - 2] == 0:
-        margin += 2
-    inverse(n, free, cells, margin)
-    for j in range(n):
+    """Spectrum `free`, which is used up -> the filter `out` [n/2, n/2, 16], zero off the box."""
+    half = len(out)
+    n, edge = 2 * half, half // 2
+    inverse(n, free, cells, edge)
+    for j in range(half):
         row = support[1, j] / f32(n * n)
-        for i in range(margin, n - margin):
-            at = (j * n + i) * LANES
-            store(cells, at, load(cells, at) * (row * support[0, u64(i)]))
-    forward(n, cells, out, margin)
+        for i in range(half):
+            value = load(cells, ((j + edge) * n + edge + i) * LANES)
+            store(out, (j * half + i) * LANES, value * (row * support[0, i]))
 
 
 @helper
 def _solve(
     x: np.ndarray,
-    old: np.ndarray,
+    taps: np.ndarray,
     wanted: np.ndarray,
     support: np.ndarray,
     rate: Any,
     rounds: int,
     cells: np.ndarray,
-    h: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Fill `h` with the recent filter after the sample `x`; all three are flat spectra."""
-    n, size = support.shape[1], len(x)
+    """Fill `out` with the filter that `taps` becomes after the sample whose spectrum is `x`."""
+    n, size = wanted.shape[1], len(x)
     energy, unit = np.empty(size // _PAIR, f32), f32(0)
     for f in range(len(energy)):
         a, b = load(x, f * _PAIR), load(x, f * _PAIR + LANES)
@@ -101,8 +114,11 @@ def _solve(
         unit += energy[f]
     unit = unit / f32(len(energy)) + f32(LEAST_ENERGY)
     inertia, penalty = unit / max(rate, f32(1e-9)), unit * f32(PENALTY)
-    free, kept = scratch(size), scratch(size)
+    old, h, free, kept = scratch(size), scratch(size), scratch(size), scratch(size)
+    _whole(taps, cells, old)
     for turn in range(rounds):
+        if turn:
+            _whole(out, cells, h)
         share = penalty / (penalty + inertia)
         for j in range(n // 2 + 1):
             for i in range(n):
@@ -124,7 +140,7 @@ def _solve(
                 if turn + 1 < rounds:
                     store(kept, re, g_re)
                     store(kept, im, g_im)
-        _confine(free, support, cells, h)
+        _confine(free, support, cells, out)
         penalty *= f32(GROWTH)
 
 
@@ -135,23 +151,26 @@ def _train_one(
     filters: np.ndarray,
     wanted: np.ndarray,
     support: np.ndarray,
-    rates: np.ndarray,
+    rate: Any,
     table: Tables,
     rounds: int,
     out: np.ndarray,
+    view: np.ndarray,
 ) -> None:
-    n, size = support.shape[1], filters.shape[1]
-    if not rates[0] > 0:
-        for at in range(0, 2 * size, LANES):
+    half = len(out)
+    n, edge = 2 * half, half // 2
+    if not rate > 0:
+        for at in range(0, out.size, LANES):
             store(out, at, load(filters, at))
+            store(view, at, fill(0))
         return
-    cells, sample = scratch(n * n * LANES), scratch(size)
+    cells, sample = scratch(n * n * LANES), scratch((half + 1) * n * _PAIR)
     describe(layout, region, table, cells)
+    for j in range(half):
+        for i in range(half):
+            store(view, (j * half + i) * LANES, load(cells, ((j + edge) * n + edge + i) * LANES))
     forward(n, cells, sample, 0)
-    _solve(sample, filters[0], wanted, support, rates[0], rounds, cells, out[0])
-    for at in range(0, size, LANES):
-        slow = load(filters, size + at)
-        store(out, size + at, slow + (load(out, at) - slow) * min(rates[1], f32(1)))
+    _solve(sample, filters, wanted, support, rate, rounds, cells, out)
 
 
 @kernel
@@ -165,6 +184,7 @@ def _train(
     table: Tables,
     rounds: int,
     out: np.ndarray,
+    views: np.ndarray,
 ) -> None:
     for t in prange(len(regions)):
         _train_one(
@@ -177,6 +197,7 @@ def _train(
             table,
             rounds,
             out[t],
+            views[t],
         )
 
 
@@ -190,36 +211,29 @@ def train(
     *,
     grid: Grid,
     rounds: int,
-) -> Tensor:
-    out = filters.new_empty(filters.shape)
-    flat = filters.flatten(2)
-    _train(frames, regions, flat, wanted, support, rates, tables(grid), rounds, out.flatten(2))
-    return out
+) -> tuple[Tensor, Tensor]:
+    out, views = filters.new_empty(filters.shape), filters.new_empty(filters.shape)
+    _train(frames, regions, filters, wanted, support, rates, tables(grid), rounds, out, views)
+    return out, views
 
 
 @helper
-def _peaks_one(responses: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    n, count = responses.shape[1], len(out)
-    summed, heights, highest = np.empty((n, n), f32), np.zeros(count, f32), f32(0)
-    for j in range(n):
-        for i in range(n):
-            summed[j, i] = responses[0, j, i] * weights[0] + responses[1, j, i] * weights[1]
-            highest += abs(summed[j, i])
-    if highest == 0:
-        return
+def _peaks_one(response: np.ndarray, out: np.ndarray) -> None:
+    n, count = len(response), len(out)
+    heights = np.zeros(count, f32)
     for j in range(1, n - 1):
         for i in range(1, n - 1):
-            top = summed[u64(j), u64(i)]
+            top = response[u64(j), u64(i)]
             if not top > heights[count - 1]:
                 continue
             left, right, up, down = (
-                summed[j, i - 1],
-                summed[j, i + 1],
-                summed[j - 1, i],
-                summed[j + 1, i],
+                response[j, i - 1],
+                response[j, i + 1],
+                response[j - 1, i],
+                response[j + 1, i],
             )
-            above = max(summed[j - 1, i - 1], up, summed[j - 1, i + 1])
-            if top < max(left, right, above, summed[j + 1, i - 1], down, summed[j + 1, i + 1]):
+            above = max(response[j - 1, i - 1], up, response[j - 1, i + 1])
+            if top < max(left, right, above, response[j + 1, i - 1], down, response[j + 1, i + 1]):
                 continue
             rank = count - 1
             while rank and top > heights[rank - 1]:
@@ -232,13 +246,13 @@ def _peaks_one(responses: np.ndarray, weights: np.ndarray, out: np.ndarray) -> N
 
 
 @kernel
-def _peaks(responses: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+def _peaks(responses: np.ndarray, out: np.ndarray) -> None:
     for t in prange(len(responses)):
         for k in range(responses.shape[1]):
-            _peaks_one(responses[t, k], weights[t], out[t, k])
+            _peaks_one(responses[t, k], out[t, k])
 
 
-def peaks(responses: Tensor, weights: Tensor, *, count: int) -> Tensor:
+def peaks(responses: Tensor, *, count: int) -> Tensor:
     out = torch.zeros(*responses.shape[:2], count, 2, dtype=torch.float32)
-    _peaks(responses, weights, out)
+    _peaks(responses, out)
     return out

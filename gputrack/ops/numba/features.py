@@ -1,4 +1,7 @@
-"""From the frame's bytes to tapered cells in one pass, with a cell's 16 channels in one vector."""
+"""From the frame's bytes to tapered cells in one pass, with a cell's 16 channels in one vector.
+
+The patch comes transposed, and stays so until the cells are written.
+"""
 
 from functools import cache
 
@@ -36,12 +39,12 @@ def tables(grid: Grid) -> Tables:
 def _gradients(rgb: np.ndarray, y: int, out: np.ndarray) -> None:
     """Fill `out` [3, side] with row y's strongest gradient of the three colours: x, y, length."""
     side = out.shape[1]
-    pitch = side + 2
+    _, rows, pitch = rgb.shape
     for wanted in range(0, side, LANES):
         x = min(wanted, side - LANES)
         best_x, best_y, best = fill(0), fill(0), fill(-1)
         for c in range(3):
-            at = (c * pitch + y + 1) * pitch + x + 1
+            at = (c * rows + y + 1) * pitch + x + 1
             across = load(rgb, at + 1) - load(rgb, at - 1)
             down = load(rgb, at + pitch) - load(rgb, at - pitch)
             strength = across * across + down * down
@@ -59,7 +62,7 @@ def _pool(
 ) -> None:
     """Add the samples' directions to `out` [n + 2, n, 16], which has a spare row at each end."""
     gradient, line = np.empty((3, n * cell), f32), scratch((n + 1) * LANES)
-    of_x, of_y, of_length = load(mixing, 0), load(mixing, LANES), load(mixing, 2 * LANES)
+    of_y, of_x, of_length = load(mixing, 0), load(mixing, LANES), load(mixing, 2 * LANES)
     for y in range(n * cell):
         _gradients(rgb, y, gradient)
         before = own = fill(0)
@@ -108,7 +111,7 @@ def _gains(directions: np.ndarray, n: int) -> np.ndarray:
 def _fill(rgb: np.ndarray, cell: int, table: Tables, out: np.ndarray) -> None:
     mixing, share, taper = table
     n, mean = len(taper), fill(0)
-    side = n * cell
+    side, pitch = n * cell, rgb.shape[2]
     directions = scratch((n + 2) * n * LANES)
     for at in range(0, len(directions), LANES):
         store(directions, at, fill(0))
@@ -120,7 +123,7 @@ def _fill(rgb: np.ndarray, cell: int, table: Tables, out: np.ndarray) -> None:
             for wanted in range(0, side, LANES):
                 x, summed = min(wanted, side - LANES), fill(0)
                 for k in range(cell):
-                    summed += load(rgb, (c * (side + 2) + j * cell + k + 1) * (side + 2) + x + 1)
+                    summed += load(rgb, (c * (side + 2) + j * cell + k + 1) * pitch + x + 1)
                 store(rows, c * side + x, summed * (1 / cell**2))
         for i in range(3 * n):
             color = f32(0)
@@ -131,7 +134,7 @@ def _fill(rgb: np.ndarray, cell: int, table: Tables, out: np.ndarray) -> None:
             at = (j * n + i) * LANES
             value = smaller(load(directions, at + n * LANES) * gains[j, i], CEILING)
             value += red * colors[i] + green * colors[u64(n + i)] + blue * colors[u64(2 * n + i)]
-            store(out, at, value)
+            store(out, (i * n + j) * LANES, value)
             mean += value
     mean *= 1 / n**2
     for j in range(n):
@@ -145,12 +148,12 @@ def describe(layout: np.ndarray, region: np.ndarray, table: Tables, out: np.ndar
     """Fill flat `out` [cells x cells x 16] with the features of one region."""
     cell = table[1].shape[1]
     side = len(table[2]) * cell
-    rgb, grown = np.empty((3, side + 2, side + 2), f32), region.copy()
+    grown = region.copy()
     for axis in range(2):
         margin = (region[axis + 2] - region[axis]) / f32(side)
         grown[axis] -= margin
         grown[axis + 2] += margin
-    cut(layout, grown, rgb)
+    rgb = cut(layout, grown, side + 2)
     # Each branch inlines the loops with a known cell size, which LLVM then unrolls.
     if cell == 2:
         _fill(rgb, 2, table, out)

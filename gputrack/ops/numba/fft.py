@@ -6,6 +6,7 @@ Staying inside a kernel keeps a target's data in cache, which library calls betw
 """
 
 import cmath
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -124,3 +125,39 @@ def inverse(n: int, spectrum: np.ndarray, cells: np.ndarray, margin: int) -> Non
             store(cells, mirror + LANES, c - b)
     for i in range(margin, n - margin, 2):
         _line(n, cells, (i + 1) * LANES, i * LANES, row)
+
+
+@cache
+def waves(n: int) -> np.ndarray:
+    """Return the cosines and sines [2, n, n] of `inverse_one`, by frequency and place."""
+    angles = np.outer(np.arange(n), np.arange(n) - n // 2) * (2 * np.pi / n)
+    return np.array([np.cos(angles), np.sin(angles)], np.float32)
+
+
+@helper
+def inverse_one(spectrum: np.ndarray, wave: np.ndarray, out: np.ndarray) -> None:
+    """One channel's parts [2, (n/2 + 1) n] -> `out` [n, n], scaled, with its origin in the middle.
+
+    With no channels to fill the lanes, plain sums along a row are quicker than an FFT.
+    """
+    n = len(out)
+    rows = np.empty((n // 2 + 1, 2, n), np.float32)
+    for wanted in range(0, n, LANES):
+        x = min(wanted, n - LANES)
+        for k in range(n // 2 + 1):
+            real = imaginary = fill(0)
+            for i in range(n):
+                cos, sin = load(wave, i * n + x), load(wave, (n + i) * n + x)
+                a, b = spectrum[0, np.uint64(k * n + i)], spectrum[1, np.uint64(k * n + i)]
+                real += cos * a - sin * b
+                imaginary += sin * a + cos * b
+            # Each row but the first and the last also stands for its mirror image.
+            scale = (2 if 0 < k < n // 2 else 1) / n**2
+            store(rows, 2 * k * n + x, real * scale)
+            store(rows, (2 * k + 1) * n + x, imaginary * scale)
+        for y in range(n):
+            value = fill(0)
+            for k in range(n // 2 + 1):
+                real, imaginary = load(rows, 2 * k * n + x), load(rows, (2 * k + 1) * n + x)
+                value += real * wave[0, k, y] - imaginary * wave[1, k, y]
+            store(out, y * n + x, value)

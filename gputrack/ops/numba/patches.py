@@ -1,9 +1,22 @@
-"""Area-averaged patches, straight from the frame: down the rows first, then along them."""
+"""Area-averaged patches, straight from the frame, 16 rows at a time.
+
+The frame's rows are summed with a run of bytes in a vector's lanes. After a transpose the lanes
+hold the 16 rows, so that summing along them is vectorised too.
+"""
 
 import numpy as np
 
 from gputrack.ops.numba.runtime import byte_at, helper, inlined
-from gputrack.ops.numba.simd import LANES, fill, fill4, load4, load_bytes, store
+from gputrack.ops.numba.simd import (
+    LANES,
+    fill,
+    load,
+    load_bytes,
+    prefetch,
+    scratch,
+    store,
+    store_transposed,
+)
 
 f32, u64 = np.float32, np.uint64
 
@@ -30,79 +43,95 @@ def _taps(low: float, high: float, side: int, limit: int) -> tuple[np.ndarray, n
 
 @inlined
 def _sum_rows(
-    line: np.ndarray, to: int, count: int, at: int, row: int, step: int, weights: np.ndarray, j: int
-) -> None:
-    """Fill line[to : to + count] with the rows from address `at` on, summed by `weights[j]`."""
-    if step != 1 or count < LANES:
-        for i in range(count):
-            value = f32(0)
-            for k in range(weights.shape[1]):
-                value += f32(byte_at(at + k * row + i * step)) * weights[j, k]
-            line[to + i] = value
-        return
-    for wanted in range(0, count, 2 * LANES):
-        # The last vectors overlap the ones before, so that no byte past the run is read.
-        left, right = min(wanted, count - LANES), min(wanted + LANES, count - LANES)
-        a = b = fill(0)
-        for k in range(weights.shape[1]):
-            a += load_bytes(at + k * row + left) * weights[u64(j), k]
-            b += load_bytes(at + k * row + right) * weights[u64(j), k]
-        store(line, to + left, a)
-        store(line, to + right, b)
-
-
-@inlined
-def _sum_columns(
-    line: np.ndarray,
+    at: int,
+    count: int,
+    row: int,
     starts: np.ndarray,
     weights: np.ndarray,
-    pitch: int,
     taps: int,
+    tile: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `out` [4 x side] with the pixels of `line`, summed by `weights` [side, taps]."""
-    for i in range(len(starts)):
-        pixel = fill4(0)
-        for k in range(taps):
-            pixel += load4(line, starts[i] + k * pitch) * weights[i, k]
-        store(out, 4 * i, pixel)
+    """Fill flat `out` [count, 16] from runs of bytes at `at` + `starts`, by `weights`."""
+    ahead = starts[-1] - starts[0] + taps * row
+    for wanted in range(0, count, LANES):
+        # The last vector overlaps the one before, so that no byte past the run is read.
+        x = min(wanted, count - LANES)
+        soon = ahead + wanted // LANES % taps * row
+        for j in range(len(starts)):
+            address, value = at + x + starts[j], fill(0)
+            # The processor does not foresee the next rows: each lies in a page of its own.
+            prefetch(address + soon)
+            for k in range(taps):
+                value += load_bytes(address + k * row) * weights[j, k]
+            store(tile, j * LANES, value)
+        store_transposed(out, x * LANES, tile)
 
 
 @helper
-def cut(layout: np.ndarray, region: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` [3, S, S] with the patch of one region (x1, y1, x2, y2), in 0..1."""
-    side = out.shape[1]
+def _sum_run(
+    at: int,
+    count: int,
+    step: int,
+    row: int,
+    starts: np.ndarray,
+    weights: np.ndarray,
+    tile: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`_sum_rows` for bytes that lie `step` apart."""
+    taps = weights.shape[1]
+    if step != 1 or count < LANES:
+        out[: count * LANES] = 0
+        for j in range(len(starts)):
+            for k in range(taps):
+                for i in range(count):
+                    byte = byte_at(at + starts[j] + k * row + i * step)
+                    out[u64(i * LANES + j)] += f32(byte) * weights[j, k]
+    # Each branch inlines the loop with a known count, which LLVM then unrolls.
+    elif taps == 2:
+        _sum_rows(at, count, row, starts, weights, 2, tile, out)
+    elif taps == 3:
+        _sum_rows(at, count, row, starts, weights, 3, tile, out)
+    elif taps == 4:
+        _sum_rows(at, count, row, starts, weights, 4, tile, out)
+    else:
+        _sum_rows(at, count, row, starts, weights, taps, tile, out)
+
+
+@helper
+def cut(layout: np.ndarray, region: np.ndarray, side: int) -> np.ndarray:
+    """Return the patch of a region (x1, y1, x2, y2) in 0..1, transposed: [3, x, y].
+
+    The last dimension is padded to whole vectors.
+    """
     row, column, channel = layout[3], layout[4], layout[5]
     first_x, weights_x = _taps(region[0], region[2], side, layout[2])
     first_y, weights_y = _taps(region[1], region[3], side, layout[1])
-    taps = weights_x.shape[1]
-    count = first_x[-1] + taps - first_x[0]
+    count, height = first_x[-1] + weights_x.shape[1] - first_x[0], -(-side // LANES) * LANES
+    at, starts = layout[0] + first_x[0] * column, first_y * row
     # Interleaved pixels are summed as one run of bytes, in the order in which they lie.
     interleaved = abs(channel) == 1 and 3 <= column <= 4
-    pitch, red = (column, 1 - channel) if interleaved else (3, 0)
-    starts = (first_x - first_x[0]) * pitch
-    line, planes = np.zeros(count * pitch + 4, f32), np.empty(3 * count, f32)
-    pixels, scale = np.empty(4 * side, f32), f32(1 / 255)
-    for j in range(side):
-        at = layout[0] - red + first_y[j] * row + first_x[0] * column
+    pitch, red, gap = (column, 1 - channel, channel) if interleaved else (1, 0, count)
+    lines, tile = scratch(4 * count * LANES), scratch(LANES * LANES)
+    out = scratch(3 * side * height)
+    tile[:] = 0
+    for j in range(0, side, LANES):
+        rows, weights = starts[j : j + LANES], weights_y[j : j + LANES]
         if interleaved:
-            _sum_rows(line, 0, (count - 1) * pitch + 3, at, row, 1, weights_y, j)
+            _sum_run(at - red, (count - 1) * pitch + 3, 1, row, rows, weights, tile, lines)
         else:
             for c in range(3):
-                _sum_rows(planes, c * count, count, at + c * channel, row, column, weights_y, j)
-            for i in range(count):
-                for c in range(3):
-                    line[u64(3 * i + c)] = planes[u64(c * count + i)]
-        # Each branch inlines the loop with a known count, which LLVM then unrolls.
-        if taps == 2:
-            _sum_columns(line, starts, weights_x, pitch, 2, pixels)
-        elif taps == 3:
-            _sum_columns(line, starts, weights_x, pitch, 3, pixels)
-        elif taps == 4:
-            _sum_columns(line, starts, weights_x, pitch, 4, pixels)
-        else:
-            _sum_columns(line, starts, weights_x, pitch, taps, pixels)
+                plane = lines[c * count * LANES :]
+                _sum_run(at + c * channel, count, column, row, rows, weights, tile, plane)
         for i in range(side):
-            out[u64(red), j, i] = pixels[u64(4 * i)] * scale
-            out[1, j, i] = pixels[u64(4 * i + 1)] * scale
-            out[u64(2 - red), j, i] = pixels[u64(4 * i + 2)] * scale
+            r = g = b = fill(0)
+            for k in range(weights_x.shape[1]):
+                source = ((first_x[i] - first_x[0] + k) * pitch + red) * LANES
+                r += load(lines, source) * weights_x[i, k]
+                g += load(lines, source + gap * LANES) * weights_x[i, k]
+                b += load(lines, source + 2 * gap * LANES) * weights_x[i, k]
+            store(out, i * height + j, r * (1 / 255))
+            store(out, (side + i) * height + j, g * (1 / 255))
+            store(out, (2 * side + i) * height + j, b * (1 / 255))
+    return out.reshape(3, side, height)

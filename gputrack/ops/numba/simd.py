@@ -1,6 +1,6 @@
 """Short float32 vectors as Numba values.
 
-LLVM does not keep a loop over 4 or 16 channels in one register by itself. These types say so
+LLVM does not keep a loop over 16 channels in one register by itself. This type says so
 outright, and LLVM maps them to whatever the processor has: AVX-512, AVX2 or NEON. Offsets count
 floats from the start of a contiguous array, and are not checked.
 """
@@ -49,32 +49,26 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, to: Vector) -> An
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), to.lanes)(None))
 
 
-def _loader(vector: Vector) -> Any:
-    @intrinsic
-    def load(context: Any, array: Any, offset: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return builder.load(
-                pointer(context, builder, array, values[0], values[1], vector), align=4
-            )
+@intrinsic
+def load(context: Any, array: Any, offset: Any) -> Any:
+    """Read the vector at `offset`."""
+    vector = Vector(LANES)
 
-        return vector(array, types.int64), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(pointer(context, builder, array, *values, vector), align=4)
 
-    return load
+    return vector(array, types.int64), generate
 
 
-def _filler(vector: Vector) -> Any:
-    @intrinsic
-    def fill(context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return _spread(context, builder, values[0], value, vector)
+@intrinsic
+def fill(context: Any, value: Any) -> Any:
+    """Put a number in every lane."""
+    vector = Vector(LANES)
 
-        return vector(value), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _spread(context, builder, values[0], value, vector)
 
-    return fill
-
-
-load, fill = _loader(Vector(LANES)), _filler(Vector(LANES))
-load4, fill4 = _loader(Vector(4)), _filler(Vector(4))
+    return vector(value), generate
 
 
 @intrinsic
@@ -133,6 +127,42 @@ def lane_sum(context: Any, vector: Any) -> Any:
         return builder.call(function, [ir.FloatType()(0), values[0]], fastmath=FLAGS)
 
     return types.float32(vector), generate
+
+
+@intrinsic
+def store_transposed(context: Any, array: Any, offset: Any, tile: Any) -> Any:
+    """Write the 16 x 16 values of `tile` at `offset`, with rows and columns swapped."""
+    vector, half = Vector(LANES), LANES // 2
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def place(kind: Any, data: Any, start: Any, i: int) -> Any:
+            at = builder.add(start, start.type(i * LANES))
+            return pointer(context, builder, kind, data, at, vector)
+
+        zero, order = values[1].type(0), ir.VectorType(ir.IntType(32), LANES)
+        rows = [builder.load(place(tile, values[2], zero, i), align=4) for i in range(LANES)]
+        # Four perfect shuffles make a transpose.
+        zips = [order([s + k // 2 + k % 2 * LANES for k in range(LANES)]) for s in (0, half)]
+        for _ in range(4):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in zips]
+        for i, row in enumerate(rows):
+            builder.store(row, place(array, values[0], values[1], i), align=4)
+
+    return types.void(array, types.int64, tile), generate
+
+
+@intrinsic
+def prefetch(context: Any, address: Any) -> Any:
+    """Start bringing an address into the cache. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place, word = builder.inttoptr(values[0], cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, word(0), word(2), word(1)])
+
+    return types.void(types.int64), generate
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:

@@ -27,41 +27,36 @@ train = op(lambda *_, grid, rounds: 8 * region_bytes(grid))(_train)
 
 
 @triton.jit
-def _height(at, weights, AREA: tl.constexpr):
-    return tl.load(at) * tl.load(weights) + tl.load(at + AREA) * tl.load(weights + 1)
-
-
-@triton.jit
-def _offset(at, step, top, weights, AREA: tl.constexpr):
+def _offset(at, step, top):
     """Where the parabola through a peak and its two neighbours `step` away has its top."""
-    before, after = _height(at - step, weights, AREA), _height(at + step, weights, AREA)
+    before, after = tl.load(at - step), tl.load(at + step)
     return (after - before) / (2 * tl.maximum(2 * top - before - after, 1e-12))
 
 
-@triton.jit(do_not_specialize=["n", "count"])
-def _peaks(responses, n, weights, count, out, SIDE: tl.constexpr, BLOCK: tl.constexpr):
+@triton.jit(do_not_specialize=["count"])
+def _peaks(responses, count, out, SIDE: tl.constexpr, BLOCK: tl.constexpr):
     row = program()
     AREA: tl.constexpr = SIDE * SIDE
-    maps, weights, index = responses + row * 2 * AREA, weights + row // n * 2, tl.arange(0, BLOCK)
+    maps, index = responses + row * AREA, tl.arange(0, BLOCK)
     inner = index < (SIDE - 2) * (SIDE - 2)
     cells = tl.where(inner, index // (SIDE - 2) * SIDE + index % (SIDE - 2), 0) + SIDE + 1
-    tops = tl.where(inner, _height(maps + cells, weights, AREA), 0.0)
+    tops = tl.where(inner, tl.load(maps + cells), 0.0)
     for near in range(9):
-        beside = _height(maps + cells + (near // 3 - 1) * SIDE + near % 3 - 1, weights, AREA)
+        beside = tl.load(maps + cells + (near // 3 - 1) * SIDE + near % 3 - 1)
         tops = tl.where(tops >= beside, tops, 0.0)
     for k in range(count):
         top = tl.max(tops, 0)
         cell = tl.min(tl.where(tops == top, cells, AREA - SIDE - 2), 0)
         tops = tl.where(cells == cell, 0.0, tops)
-        x = cell % SIDE + _offset(maps + cell, 1, top, weights, AREA) - SIDE // 2
-        y = cell // SIDE + _offset(maps + cell, SIDE, top, weights, AREA) - SIDE // 2
+        x = cell % SIDE + _offset(maps + cell, 1, top) - SIDE // 2
+        y = cell // SIDE + _offset(maps + cell, SIDE, top) - SIDE // 2
         tl.store(out + (row * count + k) * 2, tl.where(top > 0, x, 0.0))
         tl.store(out + (row * count + k) * 2 + 1, tl.where(top > 0, y, 0.0))
 
 
-def peaks(responses: Tensor, weights: Tensor, *, count: int) -> Tensor:
-    """Responses [T, K, 2, n, n] and weights [T, 2] -> peaks [T, K, count, 2], best first."""
-    targets, n, _, side, _ = responses.shape
+def peaks(responses: Tensor, *, count: int) -> Tensor:
+    """Responses [T, K, n, n] -> peaks [T, K, count, 2], best first."""
+    targets, n, side, _ = responses.shape
     out, block = responses.new_empty(targets, n, count, 2), triton.next_power_of_2((side - 2) ** 2)
-    launch(_peaks, (targets * n,), responses, n, weights, count, out, SIDE=side, BLOCK=block)
+    launch(_peaks, (targets * n,), responses, count, out, SIDE=side, BLOCK=block)
     return out

@@ -1,0 +1,37 @@
+"""What the cues share that learn a little from many views."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar
+
+from torch import Tensor
+
+from gputrack.ops.frames import Frames
+from gputrack.parts import State
+
+C = TypeVar("C")
+Adapt = Callable[[C, State, Frames, Tensor, Tensor], State]
+
+
+def early(rate: float, amount: Tensor, views: Tensor) -> Tensor:
+    """Return rate x amount [T], raised while there are few `views` [T] behind the model."""
+    return amount * (0.3 / views).clamp(min=rate)
+
+
+def learners_only(adapt: Adapt[C]) -> Adapt[C]:
+    """Spare an `adapt` the targets whose amount is 0, which it must leave as they are.
+
+    Only on the CPU: a GPU would have to stop to say which they are.
+    """
+
+    @wraps(adapt)
+    def run(cue: C, model: State, frames: Frames, boxes: Tensor, amount: Tensor) -> State:
+        if amount.device.type != "cpu" or len(rows := amount.nonzero()[:, 0]) == len(amount):
+            return adapt(cue, model, frames, boxes, amount)
+        if not len(rows):
+            return model
+        some = {k: value.index_select(0, rows) for k, value in model.items() if k[0] != "_"}
+        new = adapt(cue, some, frames[rows], boxes[rows], amount[rows])
+        return {k: model[k].index_copy(0, rows, value) for k, value in new.items()}
+
+    return run
