@@ -25,7 +25,7 @@ def ablations() -> dict[str, Recipe]:
         "slow filter": hybrid.with_settings(memory=0),
         "search": hybrid.with_settings(windows=0),
         "motion prior": hybrid.with_settings(prior=0),
-        "runners-up": hybrid.with_settings(particles=1),
+        "look-alikes": hybrid.with_settings(lookalikes=0),
         "exclusion": hybrid.with_settings(exclusion=0),
     }
 

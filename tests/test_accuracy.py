@@ -1,10 +1,11 @@
 """The default method must not get worse, on generated scenes and on real footage."""
 
+import numpy as np
 import pytest
 import torch
 
 import gputrack
-from gputrack import Status, scenes
+from gputrack import Status, cues, filters, scenes
 from gputrack.io.annotations import read_truth
 
 
@@ -30,6 +31,41 @@ def test_says_when_a_target_is_hidden(device):
     hidden = [t for t, share in zip(history, scene.visible[:, 0], strict=True) if share == 0]
     assert hidden[-1].status[0] != Status.TRACKING
     assert hidden[-1].scores[0] < 0.5 < history[5].scores[0]
+
+
+def walk(y, frames=80):
+    x = 60 + 2.5 * np.arange(frames)
+    return np.stack(np.broadcast_arrays(x - 15, y - 20, x + 15, y + 20), -1)
+
+
+def test_does_not_settle_on_a_twin_that_walked_beside_it(device):
+    pair, wall = np.stack([walk(100), walk(154)], 1), [[130, 0, 175, 122]]
+    scene = scenes.Scene(pair, looks=(0, 0), occluders=wall)
+    assert overlaps(run(scene, scene.boxes[0, :1], device), scene.boxes[:, :1])[-1] > 0.6
+
+
+def test_follows_a_grey_target(device):
+    scene = scenes.bounce()
+    grey = [frame.mean(2).astype(np.uint8) for frame in scene]
+    assert overlaps(run(grey, scene.boxes[0], device), scene.boxes).min() > 0.6
+
+
+@pytest.mark.parametrize("degrees", [(40, 40), (0, 180)], ids=["tilted", "turning"])
+def test_follows_a_rotated_target(degrees, device):
+    angles = np.radians(np.linspace(*degrees, 80))[:, None]
+    scene = scenes.Scene(walk(120)[:, None], angles=angles)
+    assert overlaps(run(scene, scene.boxes[0], device), scene.boxes).min() > 0.5
+
+
+def test_flow_proposes_where_the_filter_cannot_reach(device):
+    """The window ends 14 pixels beyond the box, and there is no search."""
+    scene = scenes.Scene([[[60, 100, 100, 140]]] + [[[76, 100, 116, 140]]] * 2)
+    narrow = (cues.Correlation(padding=0.5, sharpness=1), cues.OpticalFlow(sharpness=20))
+    tracker = gputrack.Tracker(
+        gputrack.Recipe(filter=filters.Hypotheses(prior=0), cues=narrow), device=device, windows=0
+    )
+    tracker.add(scene[0], scene.boxes[0])
+    assert scenes.overlap(tracker.update(scene[1]).boxes, scene.boxes[1]) > 0.9
 
 
 @pytest.mark.parametrize("box", [(60, 60, 68, 68), (4, 4, 316, 236), (100, 20, 104, 200)])

@@ -12,6 +12,7 @@ from torch import Tensor
 from gputrack.cues.ratio import log_ratio
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.exclusion import taken
+from gputrack.filters.lookalikes import remember, suspicion
 from gputrack.filters.search import Search
 from gputrack.filters.weighing import measure
 from gputrack.ops.boxes import around, centers, sizes
@@ -21,12 +22,12 @@ from gputrack.parts import State, count, number
 _FIRST_SPREAD, _LEAST_SPREAD, _HIDDEN_SPREAD = 0.15, 0.05, 0.5
 # However far a candidate is, its place costs no more than this: cameras jerk.
 _FARTHEST = 0.6
-# But a leap costs this much more for each side beyond the first, up to one more side.
-_LEAP, _STRIDE = 0.3, 0.7
-# A runner-up is felt within this many sides, and keeps this share a step while nothing is seen.
-_REACH, _KEEP = 0.25, 0.9
+# But a leap costs this much more for each side beyond a stride, up to one side.
+_LEAP, _STRIDE = 0.4, 0.7
 # Until a target is this many steps old, its cues learn from every one.
 _YOUNG = 6
+# A search keeps a window on a look-alike of this strength.
+_WATCH = 0.5
 # Seconds over which the steady velocity is averaged, and over which it fades out of view.
 _STEADY, _FADE = 0.4, 3.0
 # The share of the latest velocity in a prediction; the steady one gives the rest.
@@ -40,17 +41,18 @@ _IMPOSSIBLE = -9.0
 
 @dataclass(frozen=True, kw_only=True)
 class Hypotheses(Filter):
-    """Keeps the `particles` best peaks, and reports the best one: never a mean of two modes.
+    """Weighs the peaks that the cues propose, and reports the best: never a mean of two modes.
 
-    A peak's claim is its match, less `prior` times a heavy-tailed cost of its distance from where
-    an earlier particle would be, less `exclusion` where another target has a better claim. Under a
-    claim of `follow_above` the target coasts. It is in view above a match of `seen_above`, and the
-    cues learn more and more from `learn_above` up.
+    A peak's claim is its match, less `prior` times a heavy-tailed cost of its distance from the
+    prediction, less `exclusion` where another target has a better claim, less `lookalikes` where
+    it was seen beside the target. The `particles` are the target and its strongest look-alikes.
+    Under a claim of `follow_above` the target coasts. It is in view above a match of `seen_above`.
+    The cues learn more and more from `learn_above` up, about once in `learn_every` seconds.
     """
 
-    particles: int = count(3, 1, 16)
+    particles: int = count(3, 2, 16)
     prior: float = number(0.12)
-    lookalikes: float = number(0.7)
+    lookalikes: float = number(1.5)
     exclusion: float = number(1.0)
     follow_above: float = number(0.3, 0, 1)
     seen_above: float = number(0.45, 0, 1)
@@ -62,7 +64,7 @@ class Hypotheses(Filter):
         count = len(boxes)
         return {
             "places": centers(boxes)[:, None].repeat(1, self.particles, 1),
-            "others": boxes.new_zeros(count, self.particles - 1),  # the runners-up's matches
+            "strengths": boxes.new_zeros(count, self.particles),  # of each place's match
             "latest": boxes.new_zeros(count, 2),  # velocities, in pixels a second
             "steady": boxes.new_zeros(count, 2),
             "surprise": boxes.new_full((count,), _FIRST_SPREAD**2),  # mean squared innovation
@@ -71,46 +73,48 @@ class Hypotheses(Filter):
         }
 
     def step(self, state: State, evidence: Evidence, step: Step) -> tuple[State, Estimate]:
-        size, hidden = sizes(step.boxes), step.hidden[:, None]
+        size, hidden, others = sizes(step.boxes), step.hidden[:, None], state["strengths"][:, 1:]
         velocity = state["steady"].lerp(state["latest"], (hidden == 0) * _AGILITY)
         expected = _inside(state["places"] + (velocity * step.dt[:, None])[:, None], step)
         spread = state["surprise"] * 2 + (step.hidden * _HIDDEN_SPREAD).square() + _LEAST_SPREAD**2
 
-        places, valid = self._propose(state, evidence, expected[:, 0], step)
+        places, valid = self._propose(state, evidence, expected, step)
         boxes = around(places, size[:, None])
         matches = log_ratio(evidence.score(boxes), sum(cue.sharpness for cue in evidence.cues))
-        claims = (matches - self._costs(places, expected, spread, state["others"], step)).where(
-            valid, _IMPOSSIBLE
-        )
-        raw = matches
+        offsets = (places[:, :, None] - expected[:, None]) / step.side[:, None, None, None]
+        squared = offsets.square().sum(3)
+        suspect = suspicion(squared, others)
+        claims = (matches - self._cost(squared[..., 0], spread)).sub(suspect, alpha=self.lookalikes)
+        claims = claims.where(valid, _IMPOSSIBLE)
         crowded = torch.zeros_like(claims)
         if self.exclusion:
             crowded = taken(boxes, claims, step.frames.slots)
             penalty = _ramp(crowded, _OVERLAP) * self.exclusion
             claims, matches = claims - penalty, matches - penalty
 
-        # Sorted stably, so that equal claims fall the same way on every device.
-        claims, order = claims.sort(dim=1, descending=True, stable=True)
-        claims, order = claims[:, : self.particles], order[:, : self.particles]
-        places = places.take_along_dim(order[..., None], 1)
-        match = matches.gather(1, order[:, :1])[:, 0].exp()
-        follow = claims[:, 0].exp() > self.follow_above
+        claim, best = claims.max(1, keepdim=True)
+        place = places.take_along_dim(best[..., None], 1)[:, 0]
+        match = matches.gather(1, best)[:, 0].exp()
+        follow = claim[:, 0].exp() > self.follow_above
         seen = follow & (match > self.seen_above)
-        clear = (1 - crowded.gather(1, order[:, :1])[:, 0]) * follow
+        clear = (1 - crowded.gather(1, best)[:, 0]) * follow
 
-        box = self._refine(evidence, places[:, 0], size, _ramp(match, self.seen_above) * clear)
-        places = torch.cat([centers(box)[:, None], places[:, 1:]], 1)
-        places = _inside(places.where(follow[:, None, None], expected), step)
-        others = raw.gather(1, order[:, 1:]).clamp(max=0).exp()
-        new = _motion(state, places[:, 0], expected[:, 0], follow, seen, step) | {
-            "places": places,
-            "others": others.where(seen[:, None], state["others"] * _KEEP),
+        box = self._refine(evidence, place, size, _ramp(match, self.seen_above) * clear)
+        place = _inside(centers(box).where(follow[:, None], expected[:, 0])[:, None], step)
+        learn = _ramp(match, self.learn_above) * clear
+        # Only a clear view of the target exposes a look-alike; a known one is followed meanwhile.
+        alike = matches.clamp(max=0).exp() * valid
+        sighted = torch.maximum(alike * learn[:, None], suspect * (alike > self.follow_above))
+        twins, others = remember((expected[:, 1:], others), (places, sighted), place, step)
+        new = _motion(state, place[:, 0], expected[:, 0], follow, seen, step) | {
+            "places": torch.cat([place, twins], 1),
+            "strengths": torch.cat([match[:, None], others], 1),
             "doubt": (state["doubt"] + step.dt) * ~(follow & (match > self.search.search_below)),
             "score": _score(state["score"], match.clamp(max=1), step.dt),
         }
-        box = around(places[:, 0], sizes(box).clamp(min=1).minimum(step.frames.sizes * 2))
+        box = around(place[:, 0], sizes(box).clamp(min=1).minimum(step.frames.sizes * 2))
         covariance = torch.diag_embed((spread * step.side.square() / 2)[:, None].expand(-1, 2))
-        learn = _ramp(match, self.learn_above) * clear * self._turn(step)
+        learn = learn * self._turn(step)
         return new, Estimate(box, new["steady"], covariance, new["score"], seen, learn)
 
     def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
@@ -125,31 +129,28 @@ class Hypotheses(Filter):
         self, state: State, evidence: Evidence, expected: Tensor, step: Step
     ) -> tuple[Tensor, Tensor]:
         """Let the cues observe; return candidate centres [T, N, 2] and which count, bool [T, N]."""
-        middles, active = self.search.places(expected, state["doubt"], step)
+        middles, active = self.search.places(expected[:, 0], state["doubt"], step)
+        if self.search.windows > 1:
+            # One window of a search stays on a strong look-alike, lest it come back as a stranger.
+            strong = state["strengths"][:, 1:2, None] > _WATCH
+            last = expected[:, 1:2].where(strong, middles[:, -1:])
+            middles = torch.cat([middles[:, :-1], last], 1)
         windows = around(_inside(middles, step), sizes(step.boxes)[:, None])
         evidence.observe(windows, active)
         offers = [p for cue, model in evidence if (p := cue.propose(model)) is not None]
+        climbed = [centers(found) for found in evidence.locate(windows[:, :1])] if offers else []
         offers = offers or [centers(found)[:, :, None] for found in measure(evidence, windows)]
-        # All peaks of the expected window, and the best of each other one.
-        near = torch.cat([offer[:, 0] for offer in offers], 1)
-        near = near.repeat(1, -(-self.particles // near.shape[1]), 1)
+        # All peaks of the expected window, where cues such as flow lead from it, and the best
+        # peak of each other window.
+        near = torch.cat([offer[:, 0] for offer in offers] + climbed, 1)
         places = torch.cat([near, offers[0][:, 1:, 0]], 1)
         valid = torch.cat([active[:, :1].expand(-1, near.shape[1]), active[:, 1:]], 1)
         return _inside(places, step), valid
 
-    def _costs(
-        self, places: Tensor, expected: Tensor, spread: Tensor, others: Tensor, step: Step
-    ) -> Tensor:
-        """Return [T, N]: what counts against candidates [T, N, 2] for where they are."""
-        offsets = (places[:, :, None] - expected[:, None]) / step.side[:, None, None, None]
-        squared = offsets.square().sum(3)
-        own, theirs = squared[..., 0], squared[..., 1:]
-        cost = ((own / spread[:, None]).log1p() * self.prior).clamp(max=_FARTHEST)
-        cost = cost.add((own.sqrt() - _STRIDE).clamp(0, 1), alpha=_LEAP)
-        if self.particles == 1:
-            return cost
-        near = (theirs * (-0.5 / _REACH**2)).exp() * (theirs < own[..., None])
-        return cost.add((near * others[:, None]).amax(2), alpha=self.lookalikes)
+    def _cost(self, squared: Tensor, spread: Tensor) -> Tensor:
+        """Squared distances [T, N] from the prediction and its variance [T], in sides -> [T, N]."""
+        cost = ((squared / spread[:, None]).log1p() * self.prior).clamp(max=_FARTHEST)
+        return cost.add((squared.sqrt() - _STRIDE).clamp(0, 1), alpha=_LEAP)
 
     def _turn(self, step: Step) -> Tensor:
         """Return [T]: for how many steps this view stands. Targets take turns, to even the load."""

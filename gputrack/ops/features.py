@@ -19,8 +19,9 @@ CHANNELS = 16
 FLOOR = 0.02
 # No single strong edge may outweigh the rest.
 CEILING = 0.5
-# A gradient feeds the orientations within one and a half bins of its own.
-_REACH = math.cos(1.5 * 2 * math.pi / ORIENTATIONS)
+# A gradient feeds the orientations within this many bins of its own: little more than its two
+# neighbours, since a wider reach tells people apart less well.
+_REACH = math.cos(1.1 * 2 * math.pi / ORIENTATIONS)
 _ANGLES = [2 * math.pi * k / ORIENTATIONS for k in range(ORIENTATIONS)]
 _NO_GRADIENT, _NO_COLOR = (0.0,) * ORIENTATIONS, (0.0,) * 3
 

@@ -34,10 +34,13 @@ def plot_particles(
     """Draw the centres of a target's particles on the last frame, by weight."""
     one = Target(tracker, target)
     state = one.view.filter
-    if "log_weights" not in state:
+    if "particles" in state:
+        places, weights = state["particles"][0, :2].T, state["log_weights"][0].softmax(0)
+    elif "strengths" in state:
+        places, weights = state["places"][0], state["strengths"][0].clamp(min=1e-3)
+    else:
         raise one.lacks("particles", "color_pf")
-    places = state["particles"][0, :2].T if "particles" in state else state["places"][0]
-    weights, order = state["log_weights"][0].softmax(0).cpu().sort()
+    weights, order = (weights / weights.sum()).cpu().sort()
     ax = one.close_up(frame, ax, f"{len(weights)} particles", 1.0)
     x, y = places.cpu()[order].numpy().T
     shares = weights.numpy()
