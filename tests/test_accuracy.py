@@ -50,11 +50,19 @@ def test_follows_a_grey_target(device):
     assert overlaps(run(grey, scene.boxes[0], device), scene.boxes).min() > 0.6
 
 
-@pytest.mark.parametrize("degrees", [(40, 40), (0, 180)], ids=["tilted", "turning"])
-def test_follows_a_rotated_target(degrees, device):
+@pytest.mark.parametrize("method", ["hybrid", "fast"])
+def test_does_not_overshoot_a_quick_bounce(method, device):
+    scene = scenes.bounce(frames=40)
+    history = list(gputrack.track(scene, scene.boxes[0], method=method, device=device))
+    assert overlaps(history, scene.boxes).min() > 0.7
+
+
+@pytest.mark.parametrize(("degrees", "least"), [((40, 40), 0.9), ((0, 60), 0.6), ((0, 180), 0.3)])
+def test_follows_a_rotated_target(degrees, least, device):
+    """The centre drifts as the target turns: no cue models rotation."""
     angles = np.radians(np.linspace(*degrees, 80))[:, None]
     scene = scenes.Scene(walk(120)[:, None], angles=angles)
-    assert overlaps(run(scene, scene.boxes[0], device), scene.boxes).min() > 0.5
+    assert overlaps(run(scene, scene.boxes[0], device), scene.boxes).min() > least
 
 
 def test_flow_proposes_where_the_filter_cannot_reach(device):

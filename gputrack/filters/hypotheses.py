@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gputrack.cues.ratio import log_ratio
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
@@ -26,8 +27,6 @@ _FARTHEST = 0.6
 _LEAP, _STRIDE = 0.4, 0.7
 # Until a target is this many steps old, its cues learn from every one.
 _YOUNG = 6
-# A search keeps a window on a look-alike of this strength.
-_WATCH = 0.5
 # Seconds over which the steady velocity is averaged, and over which it fades out of view.
 _STEADY, _FADE = 0.4, 3.0
 # The share of the latest velocity in a prediction; the steady one gives the rest.
@@ -75,10 +74,14 @@ class Hypotheses(Filter):
     def step(self, state: State, evidence: Evidence, step: Step) -> tuple[State, Estimate]:
         size, hidden, others = sizes(step.boxes), step.hidden[:, None], state["strengths"][:, 1:]
         velocity = state["steady"].lerp(state["latest"], (hidden == 0) * _AGILITY)
-        expected = _inside(state["places"] + (velocity * step.dt[:, None])[:, None], step)
-        spread = state["surprise"] * 2 + (step.hidden * _HIDDEN_SPREAD).square() + _LEAST_SPREAD**2
+        move = velocity * step.dt[:, None]
+        expected = _inside(state["places"] + move[:, None], step)
+        spread = state["surprise"] * 2 + _LEAST_SPREAD**2
+        spread = spread.addcmul(step.hidden, step.hidden, value=_HIDDEN_SPREAD**2)
 
-        places, valid = self._propose(state, evidence, expected, step)
+        middles, active = self.search.places(expected, move, others[:, 0], state["doubt"], step)
+        places, valid = _propose(evidence, around(_inside(middles, step), size[:, None]), active)
+        places = _inside(places, step)
         boxes = around(places, size[:, None])
         matches = log_ratio(evidence.score(boxes), sum(cue.sharpness for cue in evidence.cues))
         offsets = (places[:, :, None] - expected[:, None]) / step.side[:, None, None, None]
@@ -86,20 +89,19 @@ class Hypotheses(Filter):
         suspect = suspicion(squared, others)
         claims = (matches - self._cost(squared[..., 0], spread)).sub(suspect, alpha=self.lookalikes)
         claims = claims.where(valid, _IMPOSSIBLE)
-        crowded = torch.zeros_like(claims)
-        if self.exclusion:
-            crowded = taken(boxes, claims, step.frames.slots)
-            penalty = _ramp(crowded, _OVERLAP) * self.exclusion
-            claims, matches = claims - penalty, matches - penalty
+        crowded = taken(boxes, claims, step.frames.slots) if self.exclusion else claims * 0
+        covered = _ramp(crowded, _OVERLAP)
+        claims, matches = (v.sub(covered, alpha=self.exclusion) for v in (claims, matches))
 
         claim, best = claims.max(1, keepdim=True)
-        place = places.take_along_dim(best[..., None], 1)[:, 0]
+        rough = boxes.gather(1, best[..., None].expand(-1, 1, 4))[:, 0]
         match = matches.gather(1, best)[:, 0].exp()
         follow = claim[:, 0].exp() > self.follow_above
         seen = follow & (match > self.seen_above)
+        found = follow & (match > self.search.search_below)
         clear = (1 - crowded.gather(1, best)[:, 0]) * follow
 
-        box = self._refine(evidence, place, size, _ramp(match, self.seen_above) * clear)
+        box = _refine(evidence, rough, _ramp(match, self.seen_above) * clear)
         place = _inside(centers(box).where(follow[:, None], expected[:, 0])[:, None], step)
         learn = _ramp(match, self.learn_above) * clear
         # Only a clear view of the target exposes a look-alike; a known one is followed meanwhile.
@@ -109,7 +111,7 @@ class Hypotheses(Filter):
         new = _motion(state, place[:, 0], expected[:, 0], follow, seen, step) | {
             "places": torch.cat([place, twins], 1),
             "strengths": torch.cat([match[:, None], others], 1),
-            "doubt": (state["doubt"] + step.dt) * ~(follow & (match > self.search.search_below)),
+            "doubt": (state["doubt"] + step.dt).masked_fill(found, 0.0),
             "score": _score(state["score"], match.clamp(max=1), step.dt),
         }
         box = around(place[:, 0], sizes(box).clamp(min=1).minimum(step.frames.sizes * 2))
@@ -125,28 +127,6 @@ class Hypotheses(Filter):
             "score": state["score"].masked_fill(rows, 1.0),
         }
 
-    def _propose(
-        self, state: State, evidence: Evidence, expected: Tensor, step: Step
-    ) -> tuple[Tensor, Tensor]:
-        """Let the cues observe; return candidate centres [T, N, 2] and which count, bool [T, N]."""
-        middles, active = self.search.places(expected[:, 0], state["doubt"], step)
-        if self.search.windows > 1:
-            # One window of a search stays on a strong look-alike, lest it come back as a stranger.
-            strong = state["strengths"][:, 1:2, None] > _WATCH
-            last = expected[:, 1:2].where(strong, middles[:, -1:])
-            middles = torch.cat([middles[:, :-1], last], 1)
-        windows = around(_inside(middles, step), sizes(step.boxes)[:, None])
-        evidence.observe(windows, active)
-        offers = [p for cue, model in evidence if (p := cue.propose(model)) is not None]
-        climbed = [centers(found) for found in evidence.locate(windows[:, :1])] if offers else []
-        offers = offers or [centers(found)[:, :, None] for found in measure(evidence, windows)]
-        # All peaks of the expected window, where cues such as flow lead from it, and the best
-        # peak of each other window.
-        near = torch.cat([offer[:, 0] for offer in offers] + climbed, 1)
-        places = torch.cat([near, offers[0][:, 1:, 0]], 1)
-        valid = torch.cat([active[:, :1].expand(-1, near.shape[1]), active[:, 1:]], 1)
-        return _inside(places, step), valid
-
     def _cost(self, squared: Tensor, spread: Tensor) -> Tensor:
         """Squared distances [T, N] from the prediction and its variance [T], in sides -> [T, N]."""
         cost = ((squared / spread[:, None]).log1p() * self.prior).clamp(max=_FARTHEST)
@@ -155,14 +135,29 @@ class Hypotheses(Filter):
     def _turn(self, step: Step) -> Tensor:
         """Return [T]: for how many steps this view stands. Targets take turns, to even the load."""
         steps = (self.learn_every / step.dt).round().clamp(1, 8).where(step.noise.age >= _YOUNG, 1)
-        return steps * ((step.noise.key % 840 + step.noise.age) % steps.long() == 0)
+        return steps * ((step.noise.key + step.noise.age) % steps.long() == 0)
 
-    def _refine(self, evidence: Evidence, place: Tensor, size: Tensor, trust: Tensor) -> Tensor:
-        """Return boxes [T, 4], moved by `trust` [T] towards what the cues make of them."""
-        fine = rough = around(place, size)
-        for cue, model in evidence:
-            fine = cue.refine(model, evidence.frames, fine)
-        return rough.lerp(fine, trust[:, None])
+
+def _propose(evidence: Evidence, windows: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """Let the cues observe; return candidate centres [T, N, 2] and which count, bool [T, N].
+
+    They are all peaks of the expected window, the places to which cues such as flow lead from it,
+    and the best peak of each other window.
+    """
+    evidence.observe(windows, active)
+    offers = [p for cue, model in evidence if (p := cue.propose(model)) is not None]
+    climbed = [centers(found) for found in evidence.locate(windows[:, :1])] if offers else []
+    offers = offers or [centers(found)[:, :, None] for found in measure(evidence, windows)]
+    places = torch.cat([*(offer[:, 0] for offer in offers), *climbed, offers[0][:, 1:, 0]], 1)
+    return places, pad(active, (places.shape[1] - active.shape[1], 0), value=True)
+
+
+def _refine(evidence: Evidence, rough: Tensor, trust: Tensor) -> Tensor:
+    """Return boxes [T, 4], moved by `trust` [T] towards what the cues make of them."""
+    fine = rough
+    for cue, model in evidence:
+        fine = cue.refine(model, evidence.frames, fine)
+    return rough.lerp(fine, trust[:, None])
 
 
 def _motion(

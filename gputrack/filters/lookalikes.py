@@ -34,4 +34,4 @@ def remember(
     strengths = torch.cat([old[1] * 0.9, new[1]], 1) * apart * (step.dt[:, None] / -_MEMORY).exp()
     strengths, order = strengths.sort(dim=1, descending=True, stable=True)
     kept = old[1].shape[1]
-    return places.take_along_dim(order[:, :kept, None], 1), strengths[:, :kept]
+    return places.gather(1, order[:, :kept, None].expand(-1, -1, 2)), strengths[:, :kept]

@@ -14,6 +14,10 @@ from gputrack.parts import Part, count, number
 
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 _WIDEST = 8.0
+# A target that moves more sides than this in a step would leave its window by turning back.
+_SWIFT = 0.25
+# A look-alike of this strength keeps a window, lest it come back as a stranger.
+_WATCH = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +25,9 @@ class Search(Part):
     """A target whose match is under `search_below` of its usual one gets `windows` more windows.
 
     They lie on a ring that turns at every step, and whose radius can grow by `widening` times its
-    first length in a second. When more than `searches` targets of a stream are in doubt, that
-    many are drawn on average, so that a blackout costs little more than an ordinary step.
+    first length in a second. A swift target gets them too, with one where it would be after a
+    bounce. When more than `searches` targets of a stream ask, that many are drawn on average, so
+    that a blackout costs little more than an ordinary step.
     """
 
     windows: int = count(3, 0, 16)
@@ -30,12 +35,17 @@ class Search(Part):
     widening: float = number(4.0)
     searches: int = count(16, 0, limits.TARGETS)
 
-    def places(self, expected: Tensor, doubt: Tensor, step: Step) -> tuple[Tensor, Tensor]:
-        """Expected centres [T, 2] and seconds of `doubt` [T] -> centres [T, 1 + windows, 2].
+    def places(
+        self, expected: Tensor, move: Tensor, rival: Tensor, doubt: Tensor, step: Step
+    ) -> tuple[Tensor, Tensor]:
+        """Return the windows' centres [T, 1 + windows, 2], and bool for which to look at.
 
-        Also returns bool [T, 1 + windows]: which to look at. The first is always the expected one.
+        `expected` [T, P, 2] has the target's place, which is always the first window's, and then
+        that of a look-alike of strength `rival` [T]. `move` [T, 2] led there, and `doubt` [T] is in
+        seconds.
         """
-        draws, frames, weak = step.noise.uniform(5, self.windows + 1), step.frames, doubt > 0
+        draws, frames, unsure = step.noise.uniform(5, self.windows + 1), step.frames, doubt > 0
+        weak = unsure | (move.norm(dim=1) > step.side * _SWIFT)
         waiting = doubt.new_zeros(frames.count).index_add_(0, frames.slots, weak.float())
         chosen = weak & (draws[:, 0] * waiting[frames.slots] < self.searches)
 
@@ -43,8 +53,15 @@ class Search(Part):
         angle = constant(turns, doubt.device) + step.noise.age[:, None] % 1024 * _GOLDEN_ANGLE
         ring = torch.view_as_real(torch.polar(self._radius(doubt, draws), angle))
         reach = sizes(step.boxes).mul(0.35).add(step.side[:, None])
-        first = constant((True,) + (False,) * self.windows, doubt.device, torch.bool)
-        return torch.addcmul(expected[:, None], ring, reach[:, None]), chosen[:, None] | first
+        middles = torch.addcmul(expected[:, :1], ring, reach[:, None])
+        bounced = expected[:, :1].sub(move[:, None], alpha=2)
+        middles = bounced.where(~unsure[:, None, None] & self._only(1, doubt)[:, None], middles)
+        watched = (rival[:, None, None] > _WATCH) & self._only(2, doubt)[:, None]
+        return expected[:, 1:2].where(watched, middles), chosen[:, None] | self._only(0, doubt)
+
+    def _only(self, window: int, like: Tensor) -> Tensor:
+        flags = tuple(k == window for k in range(1 + self.windows))
+        return constant(flags, like.device, torch.bool)
 
     def _radius(self, doubt: Tensor, draws: Tensor) -> Tensor:
         growth = (doubt[:, None] * self.widening).clamp(max=_WIDEST)
