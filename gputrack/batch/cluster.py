@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from gputrack.batch import local
 from gputrack.batch.jobs import Job, Settings
-from gputrack.errors import InputError
+from gputrack.errors import InputError, needs
 
 
 def run(
@@ -16,10 +16,8 @@ def run(
 ) -> Iterator[local.Outcome]:
     """Yield each outcome. An empty `address` starts Ray here; `gpus` is a worker's share."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-    try:
+    with needs("--ray", "ray", "ray"):
         import ray
-    except ImportError:
-        raise InputError("--ray needs Ray; install gputrack with its `ray` extra") from None
     ours = not ray.is_initialized()
     if ours and address:
         _check_reachable(address)

@@ -35,7 +35,7 @@ class Correlation(Cue):
 
     The window is the box grown by `padding` mean sides, on `cells` x `cells` cells of `cell` x
     `cell` samples. It scores places, not sizes, and a box outside every window scores nothing.
-    A recent filter learns at `rate` by `rounds` solver steps a frame. A slow one follows it at
+    A recent filter learns at `rate` by `rounds` solver steps a view. A slow one follows it at
     `memory_rate` and has the share `memory` of the answer, so an occluder is not soon taken for
     the target. Each window proposes its `peaks` highest peaks.
     """

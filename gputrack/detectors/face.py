@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gputrack.detectors.pixels import is_bgr, view
-from gputrack.errors import InputError, check_count
+from gputrack.errors import check_count, needs
 from gputrack.inputs.boxes import to_xyxy
 from gputrack.ops.boxes import around, centers, intersection, sizes
 
@@ -26,12 +26,8 @@ class FaceDetector:
     def __init__(self, *, longest: int = 640, channel_order: str = "rgb") -> None:
         check_count("longest", longest, _WINDOW, 1 << 14)
         self._longest, self._bgr = longest, is_bgr(channel_order)
-        try:
+        with needs("the face detector", "scikit-image", "face"):
             from skimage import data, feature
-        except ImportError:
-            raise InputError(
-                "the face detector needs scikit-image; run: pip install 'gputrack[face]'"
-            ) from None
         self._cascade = feature.Cascade(data.lbp_frontal_face_cascade_filename())
 
     def __call__(self, frame: Any) -> dict[str, Tensor]:
