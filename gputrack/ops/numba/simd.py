@@ -55,7 +55,7 @@ def load(context: Any, array: Any, offset: Any) -> Any:
     vector = Vector(LANES)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(pointer(context, builder, array, *values, vector), align=4)
+        return builder.load(pointer(context, builder, array, values[0], values[1], vector), align=4)
 
     return vector(array, types.int64), generate
 
