@@ -20,7 +20,7 @@ from gputrack.ops.tensors import blend, constant
 from gputrack.parts import State, count, number
 
 # The wanted peak's deviation: a share of the target's side, and at least this many cells.
-_PEAK, _NARROWEST = 0.1, 0.6
+_PEAK, _NARROWEST = 0.08, 0.6
 # No later frame matches as well as the one that a filter was trained on.
 _FIRST_USUAL = 0.7
 # How fast the usual responses of the recent and the slow filter follow what is seen.

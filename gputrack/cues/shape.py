@@ -33,10 +33,10 @@ class Shape(Cue):
 
     sharpness: float = number(20.0)
     template: int = count(12, 8, 32)
-    scale_gain: float = number(0.65, 0, 2)
-    aspect_gain: float = number(0.3, 0, 2)
+    scale_gain: float = number(0.8, 0, 2)
+    aspect_gain: float = number(0.4, 0, 2)
     stiffness: float = number(0.01, 0, 1)
-    rate: float = number(0.02, 0, 1)
+    rate: float = number(0.03, 0, 1)
 
     def start(self, frames: Frames, boxes: Tensor) -> State:
         return {
