@@ -90,7 +90,8 @@ def train(
         if turn < rounds:
             h = _whole(new)
             dual, penalty = (free - h) * penalty, penalty * GROWTH
-    return torch.where(per_target(active, new), new, filters), _middle(view)
+    # In the layout of a loaded filter, so that a resumed run sums in the same order.
+    return new.where(per_target(active, new), filters).contiguous(), _middle(view).contiguous()
 
 
 @op()
