@@ -15,7 +15,7 @@ _FAST = Recipe(
     name="fast",
     filter=Hypotheses(search=Search(windows=2, searches=8)),
     cues=(
-        Correlation(cells=16, cell=3, padding=2.0),
+        Correlation(cells=16, cell=3, padding=2.0, taper=1.0, peaks=3),
         Surroundings(levels=10),
         Shape(sharpness=0, template=8),
     ),

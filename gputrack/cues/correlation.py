@@ -20,7 +20,7 @@ from gputrack.ops.tensors import blend, constant
 from gputrack.parts import State, count, number
 
 # The wanted peak's deviation: a share of the target's side, and at least this many cells.
-_PEAK, _NARROWEST = 0.08, 0.6
+_PEAK, _NARROWEST = 0.1, 0.6
 # No later frame matches as well as the one that a filter was trained on.
 _FIRST_USUAL = 0.7
 # How fast the usual responses of the recent and the slow filter follow what is seen.
@@ -34,7 +34,8 @@ class Correlation(Cue):
     """Answers for every place in a window at once; boxes then read their score off the map.
 
     The window is the box grown by `padding` mean sides, on `cells` x `cells` cells of `cell` x
-    `cell` samples. It scores places, not sizes, and a box outside every window scores nothing.
+    `cell` samples. It fades to its edge as cos^`taper`: only a little, or a target that has moved
+    far would look weak. It scores places, not sizes, and a box outside every window scores nothing.
     A recent filter learns at `rate` by `rounds` solver steps a view. A slow one follows it at
     `memory_rate` and has the share `memory` of the answer, so an occluder is not soon taken for
     the target. Each window proposes its `peaks` highest peaks.
@@ -42,12 +43,13 @@ class Correlation(Cue):
 
     cells: int = count(32, 16, 32)
     cell: int = count(3, 2, 3)
-    padding: float = number(2.8, 0.5, 8)
+    padding: float = number(2.4, 0.5, 8)
+    taper: float = number(0.5, 0, 4)
     rate: float = number(0.08, 0, 10)
     memory: float = number(0.4, 0, 1)
     memory_rate: float = number(0.01, 0, 1)
     rounds: int = count(1, 1, 16)
-    peaks: int = count(3, 1, 16)
+    peaks: int = count(4, 1, 16)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,7 +58,7 @@ class Correlation(Cue):
 
     @cached_property
     def _grid(self) -> Grid:
-        return Grid(self.cells, self.cell, 2.0)
+        return Grid(self.cells, self.cell, self.taper)
 
     def start(self, frames: Frames, boxes: Tensor) -> State:
         blank = boxes.new_zeros(len(boxes), self.cells // 2, self.cells // 2, CHANNELS)

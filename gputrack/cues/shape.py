@@ -15,7 +15,7 @@ from gputrack.ops.tensors import blend, constant
 from gputrack.parts import State, count, number
 
 # Mean sides of context, so that the target's outline is in the template.
-_CONTEXT = 0.2
+_CONTEXT = 0.35
 # The step in log size of the finite differences, which also limits one frame's change.
 _STEP = 0.06
 # Log width and height of the views: larger, wider, and their opposites.
