@@ -13,7 +13,7 @@ _HYBRID = Recipe(
 )
 _FAST = Recipe(
     name="fast",
-    filter=Hypotheses(search=Search(windows=2, searches=8)),
+    filter=Hypotheses(prior=0.17, search=Search(windows=2, searches=8)),
     cues=(
         Correlation(cells=16, cell=3, padding=2.0, taper=1.0, peaks=3),
         Surroundings(levels=10),
