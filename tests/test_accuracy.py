@@ -65,6 +65,13 @@ def test_follows_a_rotated_target(degrees, least, device):
     assert overlaps(run(scene, scene.boxes[0], device), scene.boxes).min() > least
 
 
+def test_keeps_a_target_that_jumps_its_own_width(device):
+    scene = scenes.Scene([[[60, 100, 100, 140]]] * 5 + [[[104, 100, 144, 140]]])
+    history = run(scene, scene.boxes[0], device)
+    assert overlaps(history, scene.boxes)[-1] > 0.9
+    assert history[-1].scores[0] > 0.9
+
+
 def test_flow_proposes_where_the_filter_cannot_reach(device):
     """The window ends 14 pixels beyond the box, and there is no search."""
     scene = scenes.Scene([[[60, 100, 100, 140]]] + [[[76, 100, 116, 140]]] * 2)
