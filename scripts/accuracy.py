@@ -78,8 +78,10 @@ def ablation(data: Path) -> None:
 
 def papers(data: Path) -> None:
     names = [name for name in methods.NAMES if name not in ("hybrid", "fast")]
-    for name, scores in evaluate(data / "single", names, only="^[A-Z]").mean.items():
-        print(name, f"OTB={scores['AUC']:.3f}", sep="\t", flush=True)
+    groups = {"OTB": "^[A-Z]", "faces": "David|FaceOcc1|Girl|Soccer", "others": "^[a-z]"}
+    for group, only in groups.items():
+        for name, scores in evaluate(data / "single", names, only=only).mean.items():
+            print(name, f"{group}={scores['AUC']:.3f}", sep="\t", flush=True)
 
 
 def detections(data: Path) -> None:

@@ -35,6 +35,8 @@ _AGILITY = 0.7
 _JUMP = 2.0
 # The covered share from which a place counts as taken, and the width of every soft threshold.
 _OVERLAP, _RAMP = 0.3, 0.3
+# Seconds for a score to recover: longer than the cues take to learn a stranger.
+_RECOVERY = 3.0
 _IMPOSSIBLE = -9.0
 
 
@@ -178,8 +180,8 @@ def _motion(
 
 
 def _score(old: Tensor, match: Tensor, dt: Tensor) -> Tensor:
-    """Falls at once and recovers over a second: a match just after a bad one may be a stranger."""
-    return torch.minimum(old.lerp(match, 0.5), match.lerp(old, (-dt).exp()))
+    """Falls at once and recovers slowly: a match soon after a bad one may be a stranger."""
+    return torch.minimum(old.lerp(match, 0.5), match.lerp(old, (dt / -_RECOVERY).exp()))
 
 
 def _inside(places: Tensor, step: Step) -> Tensor:
