@@ -13,7 +13,7 @@ from gputrack.evaluation.metrics import OVERLAPS
 from gputrack.evaluation.sequences import Clip, find_clips
 from gputrack.scenes import overlap
 
-HELD_OUT = ("Couple", "Deer", "Football1", "Jogging-2", "Woman", "boat1", "wakeboard7", "ball1")
+CHECK_SET = ("Couple", "Deer", "Football1", "Jogging-2", "Woman", "boat1", "wakeboard7", "ball1")
 
 
 def together(clips: list[Clip], recipe: Recipe, seed: int) -> np.ndarray:
@@ -34,7 +34,7 @@ def together(clips: list[Clip], recipe: Recipe, seed: int) -> np.ndarray:
 
 
 def measure(data: Path, title: str, recipe: Recipe, seed: int) -> None:
-    """Print success AUC on single, its held-out part and follow, and the score's ROC area."""
+    """Print success AUC on single, its check set and follow, and the score's ROC area."""
     clips = find_clips(data / "single", "")
     answers, areas, pairs = together(clips, recipe, seed), {}, []
     for stream, clip in enumerate(clips):
@@ -47,7 +47,7 @@ def measure(data: Path, title: str, recipe: Recipe, seed: int) -> None:
     follow = evaluate(data / "multi", recipe, follow=True, seed=seed, progress=False)
     figures = {
         "single": np.mean(list(areas.values())),
-        "held out": np.mean([area for name, area in areas.items() if name.endswith(HELD_OUT)]),
+        "check set": np.mean([area for name, area in areas.items() if name.endswith(CHECK_SET)]),
         "ROC": mannwhitneyu(on, off).statistic / (len(on) * len(off)),
         "follow": follow.mean[recipe.name]["AUC"],
     }
