@@ -57,7 +57,7 @@ def test_does_not_overshoot_a_quick_bounce(method, device):
     assert overlaps(history, scene.boxes).min() > 0.7
 
 
-@pytest.mark.parametrize(("degrees", "least"), [((40, 40), 0.9), ((0, 60), 0.6), ((0, 180), 0.3)])
+@pytest.mark.parametrize(("degrees", "least"), [((40, 40), 0.9), ((0, 60), 0.6), ((0, 180), 0.45)])
 def test_follows_a_rotated_target(degrees, least, device):
     """The centre drifts as the target turns: no cue models rotation."""
     angles = np.radians(np.linspace(*degrees, 80))[:, None]
