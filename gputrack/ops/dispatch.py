@@ -15,6 +15,8 @@ R = TypeVar("R")
 
 # Small enough that a chunk's temporaries stay near the processor's caches.
 CPU_BUDGET = 32 << 20
+TRACING = "tracing"
+"""The backend while a `fused` function is recorded: every operation is its whole definition."""
 
 _current: ContextVar[tuple[str, int]] = ContextVar("backend", default=("torch", CPU_BUDGET))
 
@@ -29,6 +31,11 @@ def using(backend: str, budget: int = CPU_BUDGET) -> Iterator[None]:
         _current.reset(token)
 
 
+def backend() -> str:
+    """Return the backend on which operations run now."""
+    return _current.get()[0]
+
+
 def memory_budget() -> int:
     """Return the bytes that an operation's temporaries may take now."""
     return _current.get()[1]
@@ -38,7 +45,7 @@ def memory_budget() -> int:
 def twin(definition: Callable[..., Any], backend: str) -> Callable[..., Any] | None:
     """Find the twin of `ops/MODULE.py`'s function in `ops/BACKEND/MODULE.py`, if it has one."""
     module = f"gputrack.ops.{backend}.{definition.__module__.rpartition('.')[2]}"
-    if backend == "torch" or find_spec(module) is None:
+    if backend in ("torch", TRACING) or find_spec(module) is None:
         return None
     return getattr(import_module(module), definition.__name__, None)
 
@@ -56,7 +63,7 @@ def op(cost: Callable[..., int] | None = None) -> Callable[[Callable[P, R]], Cal
         def run(*rows: Any, **shared: Any) -> Any:
             backend, budget = _current.get()
             call: Callable[..., Any] = twin(definition, backend) or definition
-            if call is not definition or cost is None:
+            if call is not definition or cost is None or backend == TRACING:
                 return call(*rows, **shared)
             total, chunk = len(rows[0]), max(1, budget // max(1, cost(*rows, **shared)))
             if total <= chunk:

@@ -63,7 +63,7 @@ class Frames:
     @cached_property
     def sizes(self) -> Tensor:
         """float32 [T, 2]: the width and height of each target's picture."""
-        return self._by_target(self.once(_sizes))
+        return self._by_target(self.once(_sizes)).contiguous()
 
     def once(self, make: Callable[[Sequence[Picture]], R]) -> R:
         """Return `make(pictures)`, computed once in a step however many cues and chunks ask."""
