@@ -1,4 +1,8 @@
-"""A fused function's program as a Triton kernel: one thread a target."""
+"""A fused function's program as a Triton kernel: one warp a target, on scalars.
+
+A thread for each target would leave most multiprocessors idle at a thousand targets, and Triton's
+search for coalesced layouts takes many seconds over so many loads and stores.
+"""
 
 import linecache
 import math
@@ -13,7 +17,6 @@ from torch import Tensor
 from gputrack.ops.fusing.program import BOOL, FLOAT, INT, Node, Program
 from gputrack.ops.triton.runtime import launch
 
-_BLOCK = 32  # one warp, so that a few hundred targets already spread over the multiprocessors
 _TYPES = {BOOL: "tl.int1", INT: "tl.int64", FLOAT: "tl.float32"}
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "shl": "<<", "shr": ">>"}
 _INFIX |= {"and": "&", "or": "|", "xor": "^", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
@@ -24,7 +27,7 @@ def build(name: str, program: Program, schedule: Any, used: list[int]) -> Callab
     counted = {node.value for _, node, _ in schedule if node.op == "rows"}
     measured = [place for place, k in enumerate(used) if k in counted]
     parameters = [*(f"out{k}" for k in range(len(program.outputs))), *(f"in{k}" for k in used)]
-    parameters += ["count", *(f"rows{used[place]}" for place in measured)]
+    parameters += [f"rows{used[place]}" for place in measured]
     head = f"def fused_{name}({', '.join(parameters)}):"
     source = "\n    ".join([head, *_body(program, schedule)]) + "\n"
     # Triton reads a kernel's source, which `inspect` also finds in this cache.
@@ -37,21 +40,20 @@ def build(name: str, program: Program, schedule: Any, used: list[int]) -> Callab
     def run(like: Tensor, count: int, inputs: list[Tensor], lengths: list[int]) -> list[Tensor]:
         outputs = [like.new_empty((count, *c.shape), dtype=c.dtype) for c in program.outputs]
         if schedule:
-            given = *outputs, *inputs, count, *(lengths[place] for place in measured)
-            launch(kernel, (triton.cdiv(count, _BLOCK),), *given, num_warps=1)
+            given = *outputs, *inputs, *(lengths[place] for place in measured)
+            launch(kernel, (count,), *given, num_warps=1)
         return outputs
 
     return run
 
 
 def _body(program: Program, schedule: Any) -> list[str]:
-    lines = [f"index = tl.program_id(0).to(tl.int64) * {_BLOCK} + tl.arange(0, {_BLOCK})"]
-    lines += ["row = tl.minimum(index, count - 1)", "live = index < count"]
+    lines = ["row = tl.program_id(0).to(tl.int64)"]
     for number, node, stores in schedule:
         lines += [f"v{number} = {_expression(program, node)}"]
         for output, offset in stores:
             width = math.prod(program.outputs[output].shape)
-            lines += [f"tl.store(out{output} + row * {width} + {offset}, v{number}, live)"]
+            lines += [f"tl.store(out{output} + row * {width} + {offset}, v{number})"]
     return lines
 
 
@@ -61,7 +63,7 @@ def _expression(program: Program, node: Node) -> str:
         return f" {_INFIX[node.op]} ".join(operands)
     if node.op == "const":
         value = node.value if math.isfinite(node.value) else f"float('{node.value}')"
-        return f"tl.full(({_BLOCK},), {value}, {kind})"
+        return f"tl.full((), {value}, {kind})"
     if node.op == "load":
         width = math.prod(program.inputs[node.value].shape)
         value = f"tl.load(in{node.value} + {operands[0]} * {width} + {operands[1]})"
@@ -69,5 +71,5 @@ def _expression(program: Program, node: Node) -> str:
     if node.op == "cast":
         return f"{operands[0]}.to({kind})"
     if not operands:
-        return "row" if node.op == "row" else f"row * 0 + rows{node.value}"
+        return "row" if node.op == "row" else f"rows{node.value}.to(tl.int64)"
     return f"tl.{'where' if node.op == 'select' else node.op}({', '.join(operands)})"
