@@ -5,14 +5,17 @@ from typing import NamedTuple, TypedDict
 import torch
 from torch import Tensor
 
-from gputrack.ops.background import CLEARANCE, Subtraction, move_window, subtract
-from gputrack.ops.boxes import sizes
+from gputrack.ops.background import CLEARANCE, Subtraction, subtract
+from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.cells import Layout
+from gputrack.ops.tensors import constant
 
 # The confidence in the first view, which may show passers-by.
 _FIRST = 0.3
 # How fast the camera's motion is learnt, and the share of matching cells that it needs.
 _PAN_RATE, _PAN_STEADY = 0.6, 0.5
+# The window keeps its size, and so its cells, until it is wrong by this much in log size.
+_TOLERANCE = 0.15
 
 
 class BackgroundModel(TypedDict):
@@ -44,14 +47,22 @@ def place(model: BackgroundModel, center: Tensor, size: Tensor) -> Placement:
     It moves with the camera and by whole cells, so the model is never blurred by resampling.
     """
     cells = model["background"].shape[-1]
-    return Placement(*move_window(model["window"], model["pan"], center, size, cells=cells))
+    before, old = centers(model["window"]) + model["pan"], sizes(model["window"])
+    size = old.where(((size / old).log().abs() < _TOLERANCE).all(1, keepdim=True), size)
+    steps = ((center - before) / old * cells).round()
+    offsets = constant(tuple(i + 0.5 - cells / 2 for i in range(cells)), size.device)
+    sources = (offsets * (size / old)[..., None] + (steps + cells / 2)[..., None]).floor().long()
+    return Placement(around(before + steps * old / cells, size), sources)
 
 
-def compare(
-    model: BackgroundModel, at: Placement, rgb: Tensor, axes: Tensor
-) -> tuple[BackgroundModel, Subtraction]:
-    """Subtract the background from the cells `rgb` [T, 3, n, n], and return the updated model."""
-    found = Subtraction(*subtract(rgb, model["background"], at.sources, axes))
-    shift, steady = found.motion[:, :2] * sizes(at.window) / rgb.shape[-1], found.motion[:, 2:]
+def compare(model: BackgroundModel, at: Placement, rgb: Tensor, axes: Tensor) -> Subtraction:
+    """Subtract the background from the cells `rgb` [T, 3, n, n]."""
+    return Subtraction(*subtract(rgb, model["background"], at.sources, axes))
+
+
+def updated(model: BackgroundModel, window: Tensor, found: Subtraction) -> BackgroundModel:
+    """Return the model after the comparison in `window` [T, 4], with the camera's motion."""
+    cells = found.model.shape[-1]
+    shift, steady = found.motion[:, :2] * sizes(window) / cells, found.motion[:, 2:]
     pan = (model["pan"] + shift * _PAN_RATE) * (steady / _PAN_STEADY).clamp(max=1)
-    return {"background": found.model, "window": at.window + shift.tile(2), "pan": pan}, found
+    return {"background": found.model, "window": window + shift.tile(2), "pan": pan}

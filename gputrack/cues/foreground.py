@@ -10,13 +10,16 @@ from gputrack.base.parts import count, number
 from gputrack.cues import background
 from gputrack.cues.background import BackgroundModel
 from gputrack.cues.learning import early, learners_only
-from gputrack.cues.surroundings import Surroundings, SurroundingsModel
+from gputrack.cues.surroundings import Surroundings, SurroundingsModel, learnt
+from gputrack.ops.background import Subtraction
 from gputrack.ops.boxes import around, centers, iou, padded, sizes
 from gputrack.ops.cells import cell_axes, cell_colors
+from gputrack.ops.climb import pick
 from gputrack.ops.frames import Frames
+from gputrack.ops.fusing import fused
 from gputrack.ops.histogram import Sampling, bhattacharyya
 from gputrack.ops.masks import RARE, Mask, Prior, learn_colors, segment
-from gputrack.ops.tensors import blend, constant
+from gputrack.ops.tensors import constant
 
 # Around a target that is held, a colour that is new to both histograms is most likely its own.
 _HELD = Prior(
@@ -89,22 +92,21 @@ class Foreground(Surroundings):
     def start(self, frames: Frames, boxes: Tensor) -> ForegroundModel:
         windows = _window(boxes, _HELD_PADDING)
         rgb, bins, axes = self._view(frames, boxes, windows)
+        colors, blank = boxes.new_zeros(len(boxes), 2, self.levels**3), boxes.new_zeros(bins.shape)
         # Expectation-maximisation, from a mask that is only the box's middle.
-        colors, rates = (
-            boxes.new_zeros(len(boxes), 2, self.levels**3),
-            torch.ones_like(boxes[:, :2]),
-        )
-        colors = self._learn(bins, torch.zeros_like(rgb[:, 0]), axes, colors, rates)
+        rates = boxes.new_ones(len(boxes), 2)
+        colors = self._learn(bins, blank, axes, colors, rates)
         for _ in range(2):
-            cells = _mask(bins, colors, axes, _HELD).cells
+            cells, _ = segment(bins, colors, colors[:, 0], blank, blank, axes, prior=_HELD)
             colors = self._learn(bins, cells, axes, colors, rates, spared=0.0)
-        mask, first = _mask(bins, colors, axes, _HELD), colors[:, 0].clone()
+        first = colors[:, 0].clone()
+        mask = Mask.of(*segment(bins, colors, first, blank, blank, axes, prior=_HELD))
         error = ((_extent(mask, windows) - boxes) / sizes(boxes).tile(2)).abs().mean(1)
-        blob = self._blob(colors, frames, boxes)
+        blob = self._blob(colors, first, frames, boxes)
         return ForegroundModel(
             **background.first_background(rgb, windows, axes),
             colors=colors,
-            usual=0.9 * self._belonging(colors, frames, boxes[:, None])[:, 0],
+            usual=self._first_usual(colors, frames, boxes),
             views=torch.ones_like(error),
             first=first,
             odds=mask.leak * _FIRST_LEAK + error * _FIRST_ERROR,
@@ -126,19 +128,12 @@ class Foreground(Surroundings):
         Returns:
             The new model, and what the masks say.
         """
-        at = background.place(model, centers(boxes), padded(sizes(boxes), _HELD_PADDING))
+        at = _placed(model, boxes)
         rgb, bins, axes = self._view(frames, boxes, at.window)
-        behind, seen = background.compare(model, at, rgb, axes)
+        seen = background.compare(model, at, rgb, axes)
         given = bins, model["colors"], model["first"], seen.known, seen.same, axes
-        mask = Mask.of(*segment(*given, prior=_HELD))
-        odds = model["odds"] + _ODDS + mask.leak * _LEAK + mask.fill * _FILL
-        return cast(ForegroundModel, model | behind), Outline(
-            _extent(mask, at.window),
-            odds + mask.contrast * _CONTRAST,
-            mask.leak,
-            mask.stale,
-            mask.presence / model["presence"],
-        )
+        behind, outline = _outlined(model, at.window, seen, segment(*given, prior=_HELD))
+        return cast(ForegroundModel, model | behind), outline
 
     def search(
         self, first: Tensor, colors: Tensor, frames: Frames, probes: Tensor, costs: Tensor
@@ -155,16 +150,15 @@ class Foreground(Surroundings):
         Returns:
             The blob under each target's best probe.
         """
-        own, other = first * (1 - _RECENT) + colors[:, 0] * _RECENT, colors[:, 1]
+        colors = colors.lerp(first[:, None], constant(((1 - _RECENT,), (0.0,)), first.device))
+        own, other = colors.unbind(1)
         sampling = Sampling("rgb", (self.levels, self.levels, self.levels), "flat", "box", 5)
-        alike = bhattacharyya(frames, probes, own * own / (own + other + RARE), sampling=sampling)
-        best = ((alike + 1e-3).log() - costs).argmax(1)[:, None, None]
-        return self._blob(
-            torch.stack([own, other], 1), frames, probes.take_along_dim(best, 1)[:, 0]
-        )
+        distinct = own.square().div_((own + other).add_(RARE))
+        alike = bhattacharyya(frames, probes, distinct, sampling=sampling)
+        return self._blob(colors, first, frames, _best(probes, alike, costs))
 
     def adapt(self, model: Any, frames: Frames, boxes: Tensor, amount: Tensor) -> Any:
-        own = {name: model[name] for name in SurroundingsModel.__annotations__}
+        own = {name: model[name] for name in (*SurroundingsModel.__annotations__, "first")}
         return model | self._adapt_colors(own, frames, boxes, amount)
 
     def rescale(self, model: Any, factors: Tensor) -> Any:
@@ -172,31 +166,32 @@ class Foreground(Surroundings):
 
     @learners_only
     def _adapt_colors(self, model: Any, frames: Frames, boxes: Tensor, amount: Tensor) -> Any:
-        colors, (_, bins, axes) = model["colors"], self._view(frames, boxes, _window(boxes))
-        rates = [early(rate, amount, model["views"]) for rate in (self.rate, self.background_rate)]
-        cells = _mask(bins, colors, axes, _HELD).cells
-        seen = self._belonging(colors, frames, boxes[:, None])[:, 0]
-        return SurroundingsModel(
-            colors=self._learn(bins, cells, axes, colors, torch.stack(rates, 1).clamp(max=1)),
-            usual=blend(model["usual"], seen, amount * 0.05),
-            views=model["views"] + amount,
-        )
+        colors, (windows, rates) = model["colors"], self._lesson(boxes, amount, model["views"])
+        _, bins, axes = self._view(frames, boxes, windows)
+        blank = boxes.new_zeros(bins.shape)
+        cells, _ = segment(bins, colors, model["first"], blank, blank, axes, prior=_HELD)
+        seen = self._belonging(colors, frames, boxes[:, None])
+        return learnt(model, self._learn(bins, cells, axes, colors, rates), seen, amount)
 
-    def _blob(self, colors: Tensor, frames: Frames, boxes: Tensor) -> Blob:
+    @fused
+    def _lesson(self, boxes: Tensor, amount: Tensor, views: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the windows [T, 4] to learn from, and the two histograms' rates [T, 2]."""
+        rates = [early(rate, amount, views) for rate in (self.rate, self.background_rate)]
+        return _window(boxes, _HELD_PADDING), torch.stack(rates, 1).clamp(max=1)
+
+    def _blob(self, colors: Tensor, first: Tensor, frames: Frames, boxes: Tensor) -> Blob:
         """Segment twice, the second time around what the first found."""
+        wider, background_rates, own_rates = _sought(boxes)
+        blank = boxes.new_zeros(len(boxes), self.mask_cells, self.mask_cells)
         for _ in range(2):
-            windows = _window(boxes, _SOUGHT_PADDING)
-            rgb, bins, axes = self._view(frames, boxes, windows)
-            # The background here may be new to the target, so half of it comes from this view.
-            rates = constant((0.0, 0.5), boxes.device).expand(len(boxes), 2)
-            local = self._learn(bins, torch.zeros_like(rgb[:, 0]), axes, colors, rates)
-            mask = _mask(bins, local, axes, _SOUGHT)
-            boxes = _extent(mask, windows)
-            boxes = around(centers(boxes), sizes(boxes).maximum(sizes(windows) / 16))
-        axes, rates = cell_axes(frames, boxes, windows, self.mask_cells), 1 - 2 * rates
-        own = self._learn(bins, mask.cells, axes, torch.zeros_like(colors), rates, floor=0.0)
-        similarity = (own[:, 0] * colors[:, 0]).sqrt_().sum(1)
-        return Blob(boxes, mask.leak, similarity, mask.area * sizes(windows).prod(1) + 1)
+            windows = wider
+            _, bins, axes = self._view(frames, boxes, windows)
+            local = self._learn(bins, blank, axes, colors, background_rates)
+            cells, measures = segment(bins, local, first, blank, blank, axes, prior=_SOUGHT)
+            boxes, clutter, area, wider = _segmented(windows, cells, measures)
+        axes = cell_axes(frames, boxes, windows, self.mask_cells)
+        own = self._learn(bins, cells, axes, torch.zeros_like(colors), own_rates, floor=0.0)
+        return Blob(boxes, clutter, (own[:, 0] * colors[:, 0]).sqrt_().sum(1), area)
 
     def _view(self, frames: Frames, boxes: Tensor, windows: Tensor) -> tuple[Tensor, ...]:
         """Return the cells of `windows` as RGB and as bins, and where they lie against `boxes`."""
@@ -207,14 +202,52 @@ class Foreground(Surroundings):
         return learn_colors(*rows, levels=self.levels, floor=floor, spared=spared)
 
 
-def _window(boxes: Tensor, padding: float = _HELD_PADDING) -> Tensor:
+def _window(boxes: Tensor, padding: float) -> Tensor:
     return around(centers(boxes), padded(sizes(boxes), padding))
 
 
-def _mask(bins: Tensor, colors: Tensor, axes: Tensor, prior: Prior) -> Mask:
-    """Segment by colour alone, with no background model."""
-    unknown = colors.new_zeros(bins.shape)
-    return Mask.of(*segment(bins, colors, colors[:, 0], unknown, unknown, axes, prior=prior))
+@fused
+def _placed(model: ForegroundModel, boxes: Tensor) -> background.Placement:
+    return background.place(model, centers(boxes), padded(sizes(boxes), _HELD_PADDING))
+
+
+@fused
+def _outlined(
+    model: ForegroundModel, windows: Tensor, seen: Subtraction, segmented: tuple[Tensor, Tensor]
+) -> tuple[BackgroundModel, Outline]:
+    mask = Mask.of(*segmented)
+    odds = model["odds"] + _ODDS + mask.leak * _LEAK + mask.fill * _FILL
+    return background.updated(model, windows, seen), Outline(
+        _extent(mask, windows),
+        odds + mask.contrast * _CONTRAST,
+        mask.leak,
+        mask.stale,
+        mask.presence / model["presence"],
+    )
+
+
+@fused
+def _best(probes: Tensor, alike: Tensor, costs: Tensor) -> Tensor:
+    return pick(probes, (alike + 1e-3).log() - costs)
+
+
+@fused
+def _sought(boxes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a blob's first window [T, 4], and the rates [T, 2] for its background and colours."""
+    zero = torch.zeros_like(boxes[:, :1])
+    # The background here may be new to the target, so half of it comes from this view.
+    rates = torch.cat([zero, zero + 0.5], 1), torch.cat([zero + 1, zero], 1)
+    return _window(boxes, _SOUGHT_PADDING), *rates
+
+
+@fused
+def _segmented(windows: Tensor, cells: Tensor, measures: Tensor) -> tuple[Tensor, ...]:
+    """Return a blob's box, clutter and area as `Blob` has them, and the window around that box."""
+    mask = Mask.of(cells, measures)
+    boxes = _extent(mask, windows)
+    boxes = around(centers(boxes), sizes(boxes).maximum(sizes(windows) / 16))
+    area = mask.area * sizes(windows).prod(1) + 1
+    return boxes, mask.leak, area, _window(boxes, _SOUGHT_PADDING)
 
 
 def _extent(mask: Mask, windows: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The target's colours, weighed against those around it."""
 
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from gputrack.cues.learning import early, learners_only
 from gputrack.cues.ratio import ratio_score
 from gputrack.ops.boxes import around, centers, padded, sizes
 from gputrack.ops.frames import Frames
+from gputrack.ops.fusing import fused
 from gputrack.ops.histogram import Sampling, histograms
 from gputrack.ops.surroundings import belonging
 from gputrack.ops.tensors import blend, constant
@@ -50,34 +51,29 @@ class Surroundings(Cue[SurroundingsModel]):
 
     def start(self, frames: Frames, boxes: Tensor) -> SurroundingsModel:
         colors = self._colors(frames, boxes)
-        usual = 0.9 * self._belonging(colors, frames, boxes[:, None])[:, 0]
+        usual = self._first_usual(colors, frames, boxes)
         return {"colors": colors, "usual": usual, "views": torch.ones_like(usual)}
 
     def score(self, model: SurroundingsModel, frames: Frames, boxes: Tensor) -> Tensor:
-        ratio = self._belonging(model["colors"], frames, boxes) / model["usual"][:, None]
-        return ratio_score(ratio, self.sharpness)
+        return _score(
+            self._belonging(model["colors"], frames, boxes), model["usual"], self.sharpness
+        )
 
     def refine(self, model: SurroundingsModel, frames: Frames, boxes: Tensor) -> Tensor:
-        center, size = centers(boxes), sizes(boxes)
-        places = torch.addcmul(center[:, None], constant(_NUDGES, boxes.device), size[:, None])
-        near = self._belonging(model["colors"], frames, around(places, size[:, None]))
-        return around(
-            center.addcmul(near[:, :2] - near[:, 2:], size, value=self.pull / _NUDGE), size
-        )
+        return _pulled(boxes, self._belonging(model["colors"], frames, _nudged(boxes)), self.pull)
 
     @learners_only
     def adapt(
         self, model: SurroundingsModel, frames: Frames, boxes: Tensor, amount: Tensor
     ) -> SurroundingsModel:
-        seen = self._belonging(model["colors"], frames, boxes[:, None])[:, 0]
+        seen = self._belonging(model["colors"], frames, boxes[:, None])
         rate = early(self.rate, amount, model["views"])
         colors = blend(model["colors"], self._colors(frames, boxes), rate)
-        return {
-            # Bins that fade away would end as denormals, which are slow.
-            "colors": torch.threshold_(colors, 1e-7, 0.0),
-            "usual": blend(model["usual"], seen, amount * 0.05),
-            "views": model["views"] + amount,
-        }
+        # Bins that fade away would end as denormals, which are slow.
+        return learnt(model, torch.threshold_(colors, 1e-7, 0.0), seen, amount)
+
+    def _first_usual(self, colors: Tensor, frames: Frames, boxes: Tensor) -> Tensor:
+        return 0.9 * (self._belonging(colors, frames, boxes[:, None])[:, 0] + _BASE)
 
     def _sampling(self, kernel: str, region: str, side: int) -> Sampling:
         return Sampling("rgb", (self.levels, self.levels, self.levels), kernel, region, side)
@@ -90,4 +86,29 @@ class Surroundings(Cue[SurroundingsModel]):
         return torch.cat([inner, outer], 1)
 
     def _belonging(self, colors: Tensor, frames: Frames, boxes: Tensor) -> Tensor:
-        return belonging(frames, boxes, colors, sampling=self._sampling("flat", "box", 12)) + _BASE
+        return belonging(frames, boxes, colors, sampling=self._sampling("flat", "box", 12))
+
+
+@fused
+def learnt(model: Any, colors: Tensor, seen: Tensor, amount: Tensor) -> SurroundingsModel:
+    """Return the model with new `colors`, after a view whose mean posterior was `seen` [T, 1]."""
+    usual = blend(model["usual"], seen[:, 0] + _BASE, amount * 0.05)
+    return {"colors": colors, "usual": usual, "views": model["views"] + amount}
+
+
+@fused
+def _score(posteriors: Tensor, usual: Tensor, sharpness: float) -> Tensor:
+    return ratio_score((posteriors + _BASE) / usual[:, None], sharpness)
+
+
+@fused
+def _nudged(boxes: Tensor) -> Tensor:
+    size = sizes(boxes)[:, None]
+    return around(centers(boxes)[:, None] + constant(_NUDGES, boxes.device) * size, size)
+
+
+@fused
+def _pulled(boxes: Tensor, near: Tensor, pull: float) -> Tensor:
+    """Move boxes [T, 4] up the slope of the mean posteriors [T, 4] of their `_nudged` ones."""
+    slope, size = (near[:, :2] - near[:, 2:]) / _NUDGE, sizes(boxes)
+    return around(centers(boxes) + slope * pull * size, size)

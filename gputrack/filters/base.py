@@ -12,6 +12,7 @@ from gputrack.base.parts import Part
 from gputrack.cues.base import Cue
 from gputrack.ops.boxes import mean_side
 from gputrack.ops.frames import Frames
+from gputrack.ops.fusing import fused
 from gputrack.ops.noise import Noise
 from gputrack.state.targets import Targets
 from gputrack.tracks import Status
@@ -34,13 +35,18 @@ class Step:
     @classmethod
     def of(cls, targets: Targets, frames: Frames, dt: Tensor) -> "Step":
         """Return the step that takes `targets` into `frames`, `dt` [T] seconds on."""
-        noise, lost = Noise(targets.keys, targets.ages + 1), targets.status == Status.LOST
-        return cls(frames, noise, dt, targets.boxes, targets.hidden, lost)
+        age, lost = _begun(targets.ages, targets.status)
+        return cls(frames, Noise(targets.keys, age), dt, targets.boxes, targets.hidden, lost)
 
     @cached_property
     def side(self) -> Tensor:
         """[T] each target's mean side in pixels: the unit of noise."""
         return mean_side(self.boxes)
+
+
+@fused
+def _begun(ages: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
+    return ages + 1, status == Status.LOST
 
 
 class Estimate(NamedTuple):
@@ -68,7 +74,8 @@ class Evidence:
 
     def score(self, boxes: Tensor) -> Tensor:
         """Boxes [T, N, 4] -> [T, N]: the cues are independent, so their log-likelihoods add."""
-        return reduce(torch.add, (cue.score(model, self.frames, boxes) for cue, model in self))
+        rating = [(cue, model) for cue, model in self if cue.sharpness] or list(self)
+        return reduce(torch.add, (cue.score(model, self.frames, boxes) for cue, model in rating))
 
     def similarity(self, log_likelihood: Tensor) -> Tensor:
         """Rescale `score`'s result to 0..1. For one colour cue, this is the coefficient rho."""

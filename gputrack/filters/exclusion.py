@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from gputrack.ops.boxes import centers
+from gputrack.ops.boxes import centers, intersection, sizes
 from gputrack.ops.climb import pick
-from gputrack.ops.exclusion import largest_cover
+from gputrack.ops.fusing import row_count, row_numbers
 from gputrack.ops.neighbors import neighbors
 
 _NEIGHBORS = 3
@@ -19,37 +19,60 @@ _LEVEL = 0.05
 _ANY_LEAD = 1e-20
 
 
-def taken(boxes: Tensor, scores: Tensor, streams: Tensor) -> Tensor:
+def nearest(points: Tensor, streams: Tensor) -> Tensor:
+    """Targets' centres [T, 2] -> int64 [T, K]: the `others` that `taken` and `occluded` ask."""
+    return neighbors(points, streams, _NEIGHBORS)
+
+
+def nearest_to(boxes: Tensor, held: Tensor, streams: Tensor) -> Tensor:
+    """Return the `others` that `claimed` asks, for the same `boxes` and `held`."""
+    # The boxes ask as further points, among which only the `held` ones of others count.
+    points = centers(torch.cat([held, boxes]))
+    return neighbors(points, streams.repeat(2), 2 * _NEIGHBORS)[len(boxes) :]
+
+
+def taken(boxes: Tensor, scores: Tensor, others: Tensor) -> Tensor:
     """Candidates [T, N, 4] and their scores [T, N] -> [T, N] in 0..1.
 
     Each target first takes its best candidate. The result is how much of a candidate a neighbour
-    with a better score has taken. Only the nearest few of the same stream [T] are asked.
+    with a better score has taken. Only the `others` [T, K] are asked.
     """
-    chosen = pick(boxes, scores)
-    others = neighbors(centers(chosen), streams, _NEIGHBORS)
-    best = scores.amax(1).clamp(max=_SECURE)
-    return largest_cover(boxes, scores, others, chosen, best, lead=_CLEAR_LEAD)
+    chosen, best = pick(boxes, scores), scores.amax(1).clamp(max=_SECURE)
+    return _largest_cover(boxes, scores, others, chosen, best, lead=_CLEAR_LEAD)
 
 
-def occluded(boxes: Tensor, present: Tensor, streams: Tensor) -> Tensor:
+def occluded(boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
     """Boxes [T, 4] -> [T]: the largest share of each that a neighbour in front of it covers.
 
     On a ground plane, the box that reaches lower is in front. Only targets that are `present`,
     bool [T], hide others.
     """
-    others = neighbors(centers(boxes), streams, _NEIGHBORS)
     level = boxes[:, 3:] - (boxes[:, 3:] - boxes[:, 1:2]) * _LEVEL
     feet = boxes[:, 3].where(present, -torch.inf)
-    return largest_cover(boxes[:, None], level, others, boxes, feet, lead=_ANY_LEAD)[:, 0]
+    return _largest_cover(boxes[:, None], level, others, boxes, feet, lead=_ANY_LEAD)[:, 0]
 
 
-def claimed(boxes: Tensor, held: Tensor, present: Tensor, streams: Tensor) -> Tensor:
+def claimed(boxes: Tensor, held: Tensor, present: Tensor, others: Tensor) -> Tensor:
     """Return [T]: the largest share of `boxes` [T, 4], anywhere, that another target is on.
 
     `held` [T, 4] are the targets' own boxes, which count where bool `present` [T] is true.
     """
-    # The boxes ask as further points, among which only the `held` ones of others count.
-    points = centers(torch.cat([held, boxes]))
-    others = neighbors(points, streams.repeat(2), 2 * _NEIGHBORS)[len(boxes) :]
     bars = torch.zeros_like(boxes[:, :1])
-    return largest_cover(boxes[:, None], bars, others, held, present.float(), lead=1.0)[:, 0]
+    return _largest_cover(boxes[:, None], bars, others, held, present.float(), lead=1.0)[:, 0]
+
+
+def _largest_cover(
+    boxes: Tensor, bars: Tensor, others: Tensor, held: Tensor, ranks: Tensor, *, lead: float
+) -> Tensor:
+    """Return [T, N]: the largest share of each of `boxes` [T, N, 4] that one other target covers.
+
+    The targets are on `held` [T, 4]. Each is compared with its `others`, int64 [T, K], of which its
+    own row and rows past the last are ignored. Another counts as far as its entry in `ranks` [T]
+    exceeds the box's in `bars` [T, N], and in full from `lead` on.
+    """
+    count = row_count(boxes)
+    rival = (others < count) & (others != row_numbers(boxes)[:, None])
+    others = others.clamp(max=count - 1)
+    weights = ((ranks[others][:, None] - bars[..., None]) / lead).clamp(0, 1) * rival[:, None]
+    covered = intersection(boxes[:, :, None], held[others][:, None])
+    return (covered * weights).amax(2) / sizes(boxes).prod(2)

@@ -1,21 +1,30 @@
 """Finding a target again by its colours, nearby or anywhere in the frame."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from gputrack.cues.foreground import Foreground, ForegroundModel
-from gputrack.filters.base import Step
-from gputrack.filters.search import GOLDEN_ANGLE
+from gputrack.cues.foreground import Blob, Foreground, ForegroundModel, Outline
+from gputrack.filters import exclusion
+from gputrack.filters.base import Evidence, Step
+from gputrack.filters.candidates import Choice
+from gputrack.filters.distractors import suspicion
+from gputrack.filters.peaks import Prediction
+from gputrack.filters.search import GOLDEN_ANGLE, Search, waiting
 from gputrack.filters.soft import ramp
-from gputrack.ops.boxes import around, sizes
-from gputrack.ops.redetection import fit_blobs
+from gputrack.filters.verification import AWAY, DOUBTED, UNKNOWN
+from gputrack.ops.boxes import around, centers, sizes
+from gputrack.ops.fusing import fused
 from gputrack.ops.tensors import constant, kept
 
-VIVID = 0.3
-"""Only a target whose first box a search by colour found this well is ever searched for."""
+# Only a target whose first box a search by colour found this well is ever searched for.
+_VIVID = 0.3
+# Under this share of its first colours, a target is as good as lost.
+_FADED = 0.6
+# A target whose box is worth less than this is searched for.
+_SOUGHT = 0.5
 # The probes of one search, and the steps after which their pattern repeats.
 _PROBES, _PERIOD = 96, 512
 # The nearby probes reach this many sides, and each side costs this much of a log match.
@@ -27,9 +36,33 @@ _PLASTIC = 1.324717957244746
 _R2 = (1 / _PLASTIC, 1 / _PLASTIC**2)
 # The match of a perfect blob, and the clutter and similarity at which its doubts begin and end.
 _BEST, _CLEAN, _UNLIKE = 0.8, 0.05, 0.5
+# The change of log area that is free. A second out of view allows three times as much.
+_GROWTH = 0.4
+# A blob within this share of the target's size from the frame's edge touches it.
+_EDGE = 0.1
 
 
-class Redetection(NamedTuple):
+class Rules(NamedTuple):
+    """The settings of `Hypotheses` that bear on a re-detection."""
+
+    search: Search
+    follow_above: float
+    seen_above: float
+    lookalikes: float
+
+
+class _Plan(NamedTuple):
+    """Probes are origin + pattern x scale, held between low and high: boxes [T, 1, 4] each."""
+
+    pattern: Tensor  # int64 [T]: a row of `_patterns`
+    near: Tensor  # [T, 1]: 1 for a search around the prediction, and 0 for one of the whole frame
+    origin: Tensor
+    scale: Tensor
+    low: Tensor
+    high: Tensor
+
+
+class _Redetection(NamedTuple):
     """The best blob of each target's colours."""
 
     boxes: Tensor  # [T, 4]
@@ -37,49 +70,127 @@ class Redetection(NamedTuple):
     coverage: Tensor  # [T]: the blob's area over its box's
 
 
-def redetect(
-    cue: Foreground,
-    model: ForegroundModel,
-    expected: Tensor,
-    wanted: Tensor,
-    lost: Tensor,
+def or_redetected(
+    rules: Rules,
+    choice: Choice,
+    outline: Outline,
+    prior: Prediction,
+    evidence: Evidence,
     step: Step,
-) -> Redetection | None:
-    """Search for the targets where bool `wanted` [T] is true, around their `expected` [T, 2].
+) -> Choice:
+    """Put a blob of the target's colours in the place of a choice that is worth less."""
+    index = next(i for i, cue in enumerate(evidence.cues) if isinstance(cue, Foreground))
+    cue, model = cast(Foreground, evidence.cues[index]), evidence.models[index]
+    worth, asking = _worth(choice.posterior, prior.state["score"], outline, model["vividness"])
+    # Only on the CPU: a GPU would have to stop to say whether any target asks.
+    if asking.is_cpu and not asking.any():
+        return choice
+    wanted, plan = _planned(rules.search, asking, waiting(asking, step), prior, step)
+    if (blob := _search(cue, model, wanted, plan, step)) is None:
+        return choice
+    found = _fitted(blob, wanted, model, step)
+    others = exclusion.nearest_to(found.boxes, choice.boxes, step.frames.slots)
+    choice, coverage = _preferred(rules, choice, worth, found, others, model, prior, step)
+    evidence.models[index] = model | {"coverage": coverage}
+    return choice
 
-    One that is `lost`, bool [T], has the whole frame searched in two steps of three.
-    Returns None if it is known that nobody was searched for.
-    """
-    rows: Tensor | slice = slice(None)
-    # Only on the CPU: a GPU would have to stop to say which they are.
-    if wanted.device.type == "cpu" and not len(rows := wanted.nonzero()[:, 0]):
-        return None
-    frames, size, age = step.frames[rows], sizes(step.boxes[rows]), step.noise.age[rows, None]
-    spiral, spread = _patterns(age.device).index_select(0, age[:, 0] % _PERIOD).unbind(1)
-    near = expected[rows, None] + spiral * (step.side[rows, None] * 0.7 + size * 0.3)[:, None]
-    wide, limits = lost[rows, None] & (age % 3 > 0), frames.sizes[:, None]
-    places = (spread * limits).where(wide[..., None], near.clamp(min=0).minimum(limits))
-    probes, costs = around(places, size[:, None]), constant(_COSTS, age.device) * ~wide
-    blob = cue.search(model["first"][rows], model["colors"][rows], frames, probes, costs)
 
-    given = blob.boxes, blob.area, size, model["coverage"][rows], step.hidden[rows]
-    boxes, fit, coverage = fit_blobs(frames, *given)
-    matches = _BEST * (1 - ramp(blob.clutter, _CLEAN)) * ramp(blob.similarity, _UNLIKE) * fit
-    matches = matches * ramp(model["vividness"][rows], VIVID)
-    if isinstance(rows, slice):
-        return Redetection(boxes, matches * wanted, coverage)
-    return Redetection(
-        step.boxes.index_copy(0, rows, boxes),
-        torch.zeros_like(step.dt).index_copy_(0, rows, matches),
-        model["coverage"].index_copy(0, rows, coverage),
-    )
+@fused
+def _worth(
+    posterior: Tensor, belief: Tensor, outline: Outline, vividness: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return [T] each: what the chosen box is worth, and 1 for a target that asks for a search."""
+    worth = posterior * (belief / DOUBTED).clamp(max=1) * (outline.presence / _FADED).clamp(max=1)
+    return worth, ((worth < _SOUGHT) & (vividness > _VIVID)).float()
+
+
+@fused
+def _planned(
+    search: Search, asking: Tensor, queue: Tensor, prior: Prediction, step: Step
+) -> tuple[Tensor, _Plan]:
+    """Say whom to search for, bool [T], and where: if lost, everywhere in two steps of three."""
+    age, size, frame = step.noise.age, sizes(step.boxes), step.frames.sizes
+    wide = ((step.hidden > AWAY) | (prior.state["score"] < DOUBTED)) & (age % 3 > 0)
+    origin = prior.centers[:, 0].masked_fill(wide[:, None], 0.0)
+    scale = frame.where(wide[:, None], step.side[:, None] * 0.7 + size * 0.3)
+    corners = around(origin, size), scale.tile(2), around(torch.zeros_like(size), size)
+    boxes = (box[:, None] for box in (*corners, around(frame, size)))
+    plan = _Plan(age % _PERIOD + wide * _PERIOD, (~wide)[:, None].float(), *boxes)
+    return search.granted(asking, queue, step), plan
+
+
+def _search(
+    cue: Foreground, model: ForegroundModel, wanted: Tensor, plan: _Plan, step: Step
+) -> Blob | None:
+    """Return blobs, which count only where `wanted`; or None if it is known that none is."""
+    frames, first, colors, rows = step.frames, model["first"], model["colors"], None
+    if wanted.is_cpu and not wanted.all():
+        if not len(rows := wanted.nonzero()[:, 0]):
+            return None
+        first, colors, *parts = (x.index_select(0, rows) for x in (first, colors, *plan))
+        frames, plan = frames[rows], _Plan(*parts)
+    pattern = _patterns(wanted.device).index_select(0, plan.pattern)
+    probes = plan.origin.addcmul(pattern, plan.scale).clamp_(plan.low, plan.high)
+    blob = cue.search(first, colors, frames, probes, constant(_COSTS, wanted.device) * plan.near)
+    if rows is None:
+        return blob
+    return Blob(*(x.new_ones(len(wanted), *x.shape[1:]).index_copy_(0, rows, x) for x in blob))
 
 
 @kept
 def _patterns(device: torch.device) -> Tensor:
-    """Return [period, 2, probes, 2]: by age, a spiral in sides and points in a unit square."""
+    """Return x, y, x, y [2 x period, probes, 4] by age: spirals in sides, then unit squares."""
     age, count = torch.arange(_PERIOD, device=device)[:, None], torch.arange(_PROBES, device=device)
     angles = (count + age * math.sqrt(2)) * GOLDEN_ANGLE
     spiral = torch.view_as_real(torch.polar(constant(_RADII, device).expand_as(angles), angles))
     spread = ((count + age * _PROBES)[..., None] * constant(_R2, device)).frac()
-    return torch.stack([spiral, spread], 1)
+    return torch.cat([spiral, spread]).tile(2)
+
+
+@fused
+def _fitted(blob: Blob, wanted: Tensor, model: ForegroundModel, step: Step) -> _Redetection:
+    """Rate each blob by its clutter, its colours, and its area against that of the last one."""
+    # A blob that the frame's edge cuts is only a part: it keeps the old size, and may not be small.
+    low, high, size = blob.boxes[:, :2], blob.boxes[:, 2:], sizes(step.boxes)
+    before, beyond = low < size * _EDGE, high > step.frames.sizes - size * _EDGE
+    whole = [
+        low.minimum(high - size).where(before, low),
+        high.maximum(low + size).where(beyond, high),
+    ]
+    boxes, hidden = torch.cat(whole, 1), step.hidden * ~(before | beyond).any(1)
+    growth = (blob.area / (model["coverage"] * size.prod(1))).log().abs()
+    fit = ((_GROWTH - growth / (1 + 2 * hidden.clamp(max=1))).clamp(max=0) * 2).exp()
+    matches = _BEST * (1 - ramp(blob.clutter, _CLEAN)) * ramp(blob.similarity, _UNLIKE) * fit
+    return _Redetection(
+        boxes.where(wanted[:, None], step.boxes),
+        (matches * ramp(model["vividness"], _VIVID)).where(wanted, 0.0),
+        blob.area / sizes(boxes).prod(1),
+    )
+
+
+@fused
+def _preferred(
+    rules: Rules,
+    choice: Choice,
+    worth: Tensor,
+    blob: _Redetection,
+    others: Tensor,
+    model: ForegroundModel,
+    prior: Prediction,
+    step: Step,
+) -> tuple[Choice, Tensor]:
+    """Take a blob that is no other target and no distractor. Also return the coverage [T]."""
+    held = choice.posterior > rules.follow_above
+    claimed = exclusion.claimed(blob.boxes, choice.boxes, held, others)
+    offsets = (centers(blob.boxes)[:, None] - prior.centers) / step.side[:, None, None]
+    distractor = suspicion(offsets.square().sum(2)[:, None], prior.state["matches"][:, 1:])
+    match = blob.matches * (1 - ramp(claimed, 0.1)) * (distractor[:, 0] * -rules.lookalikes).exp()
+    found = match > worth.clamp(min=rules.seen_above)
+    return Choice(
+        blob.boxes.where(found[:, None], choice.boxes),
+        match.where(found, choice.match),
+        match.where(found, choice.posterior),
+        choice.clear.masked_fill(found, 1.0),
+        choice.similarity.masked_fill(found, UNKNOWN),
+        found,
+    ), blob.coverage.where(found, model["coverage"])

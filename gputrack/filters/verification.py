@@ -9,10 +9,20 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from gputrack.ops.verification import identity_of, update_belief
-
 UNKNOWN = 0.94
 """The similarity that stands in where no `Identity` cue gives one."""
+DOUBTED = 0.3
+"""Under this belief, a target is as good as lost."""
+AWAY = 0.3
+"""After so many seconds out of view, a target must be recognised."""
+
+_ODDS, _CONTINUITY, _IDENTITY, _CLUTTER = -1.3, 5.4, 1.1, -6.8
+# Identity counts as minus the logarithm of what a similarity lacks of this.
+_PERFECT = 1.05
+# Seconds over which identity and clutter are averaged, and over which continuity is earned again.
+_AVERAGE, _RECOVERY = 0.5, 10.0
+# Continuity recovers only as far as the belief is above this, so time alone restores nothing.
+_VERIFIED = 0.65
 
 
 class Belief(TypedDict):
@@ -27,7 +37,7 @@ class Belief(TypedDict):
 def certain(like: Tensor) -> Belief:
     """Return the evidence for boxes that were just given; `like` is [T]."""
     one = torch.ones_like(like)
-    return Belief(recent=one, continuity=one, identity=identity_of(one * UNKNOWN), clutter=one * 0)
+    return Belief(recent=one, continuity=one, identity=_identity(one * UNKNOWN), clutter=one * 0)
 
 
 def weigh(
@@ -42,7 +52,17 @@ def weigh(
         clutter: [T] around its box.
         dt: [T]: the seconds since the last step, or 0 where the target coasts.
     """
-    before = old["recent"], old["continuity"], old["identity"], old["clutter"]
-    after = update_belief(*before, posterior, similarity, clutter, dt)
-    recent, continuity, identity, clutter, belief = after
+    recent, share = (old["recent"] + posterior.clamp(max=1)) / 2, dt / (dt + _AVERAGE)
+    continuity = old["continuity"].minimum(recent)
+    identity = old["identity"] + (_identity(similarity) - old["identity"]) * share
+    clutter = old["clutter"] + (clutter - old["clutter"]) * share
+    odds = _ODDS + continuity * _CONTINUITY + identity * _IDENTITY + clutter * _CLUTTER
+    # torch.sigmoid rounds a value differently by its place in the batch.
+    belief = 1 / (1 + (-odds).exp())
+    earned = ((belief - _VERIFIED) / (1 - _VERIFIED)).clamp(min=0) * dt / (dt + _RECOVERY)
+    continuity = continuity + (recent - continuity).clamp(min=0) * earned
     return Belief(recent=recent, continuity=continuity, identity=identity, clutter=clutter), belief
+
+
+def _identity(similarity: Tensor) -> Tensor:
+    return -(_PERFECT - similarity).log()

@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.cells import Layout
 from gputrack.ops.dispatch import op
-from gputrack.ops.tensors import constant
 
 # A cell matches within this much noise in 0..1, and this much misalignment in cells.
 NOISE, SLACK = 0.025, 0.25
@@ -21,8 +19,6 @@ RATE, SEEN = 0.15, 0.02
 STEADY = 0.7
 # Holds the shift at 0 where the background has no texture.
 DAMPING = 0.002
-# The window keeps its size, and so its cells, until it is wrong by this much in log size.
-TOLERANCE = 0.15
 
 
 class Subtraction(NamedTuple):
@@ -32,22 +28,6 @@ class Subtraction(NamedTuple):
     known: Tensor  # [T, n, n] in 0..1: the confidence in each cell, before this view
     same: Tensor  # [T, n, n] in 0..1: how well each cell matches
     motion: Tensor  # [T, 3]: the background's shift x, y in cells, and the share that matched
-
-
-@op()
-def move_window(
-    window: Tensor, pan: Tensor, center: Tensor, size: Tensor, *, cells: int
-) -> tuple[Tensor, Tensor]:
-    """Move `window` [T, 4] by `pan`, and then by whole cells to about `center` and `size` [T, 2].
-
-    Returns the new window [T, 4], and the `sources` that `subtract` takes.
-    """
-    before, old = centers(window) + pan, sizes(window)
-    size = old.where(((size / old).log().abs() < TOLERANCE).all(1, keepdim=True), size)
-    steps = ((center - before) / old * cells).round()
-    offsets = constant(tuple(i + 0.5 - cells / 2 for i in range(cells)), size.device)
-    sources = (offsets * (size / old)[..., None] + (steps + cells / 2)[..., None]).floor().long()
-    return around(before + steps * old / cells, size), sources
 
 
 @op(lambda rgb, *_: 160 * rgb[0, 0].numel())

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from gputrack.ops.dispatch import op
+from gputrack.ops.tensors import kept
 
 REACH = 256
 """The definition looks at so many of a group on either side in x. The twins are exact."""
@@ -14,8 +15,13 @@ def neighbors(points: Tensor, groups: Tensor, count: int) -> Tensor:
 
     The nearest come first. Where there are too few, a target's own row fills the rest.
     """
-    rows = torch.arange(len(points), device=points.device)
+    rows = _rows(1 << len(points).bit_length(), points.device)[: len(points)]
     return nearest(rows, points=points, groups=groups, count=count)
+
+
+@kept
+def _rows(count: int, device: torch.device) -> Tensor:
+    return torch.arange(count, device=device)
 
 
 @op(lambda rows, *, points, groups, count: 96 * min(REACH, len(points)))

@@ -13,7 +13,6 @@ from gputrack.ops import (
     contour,
     correlation,
     earth_mover,
-    exclusion,
     features,
     flow,
     histogram,
@@ -21,14 +20,15 @@ from gputrack.ops import (
     mean_shift,
     mixture,
     noise,
-    redetection,
     ring,
     surroundings,
-    verification,
 )
+from gputrack.ops.boxes import iou
+from gputrack.ops.climb import pick
 from gputrack.ops.crops import crops
 from gputrack.ops.dispatch import using
 from gputrack.ops.frames import Frames, Picture
+from gputrack.ops.fusing import fused, row_numbers
 
 TOLERANCE = 1e-3
 """Rounding stays well under this, and one misplaced sample point well over it."""
@@ -109,7 +109,7 @@ def _calls() -> dict[str, partial[Any]]:
         *_contour_calls(scene),
         *_flow_calls(pictures, boxes, rand),
         *_mask_calls(pictures, boxes[:, 1], colors, rand),
-        *_bookkeeping_calls(pictures, boxes, rand),
+        partial(_generated, boxes, key, key > key.min()),
     ]
     return {call.func.__name__: call for call in calls}
 
@@ -128,23 +128,18 @@ def _mask_calls(
     return [
         partial(cells.cell_axes, pictures, boxes, windows, cells=n),
         partial(cells.cell_colors, pictures, windows, cells=n, levels=8),
-        partial(background.move_window, windows, *(rand(3, 2, 2) * 30 + 9), cells=n),
         partial(background.subtract, model[:, :3] + rand(2, 3, n, n) / 9, model, sources, axes),
         partial(masks.segment, bins, colors, colors[:, 0], known, same, axes, prior=prior),
         partial(learn, bins, known, axes, colors, rand(2, 2)),
     ]
 
 
-def _bookkeeping_calls(
-    pictures: Any, boxes: Tensor, rand: Callable[..., Tensor]
-) -> list[partial[Any]]:
-    others, held = torch.arange(3, device="cpu").repeat(2, 1), boxes[:, 1]
-    blobs = held, 200 + rand(2) * 99, 20 + rand(2, 2), *rand(2, 2)
-    return [
-        partial(exclusion.largest_cover, boxes, rand(2, 2), others, held, rand(2) + 1, lead=1.0),
-        partial(redetection.fit_blobs, pictures, *blobs),
-        partial(verification.update_belief, *rand(8, 2)),
-    ]
+@fused
+def _generated(boxes: Tensor, key: Tensor, flags: Tensor) -> tuple[Tensor, ...]:
+    """Stands for all kernels that `fused` writes: each dtype, and reads of another row."""
+    draws = noise.uniform(key, key % 97, purpose=0, count=2)
+    overlaps = iou(boxes, pick(boxes, draws)[1 - row_numbers(key)][:, None])
+    return (overlaps + draws.log()).exp().sqrt(), (draws * 9).round().long(), flags ^ (key % 2 > 0)
 
 
 def _color_calls(

@@ -15,8 +15,6 @@ WITHOUT_TWIN |= {"resemblance", "_nearest", "_suppressed"}
 WITHOUT_TWIN |= {"median", "near_any"}
 # On the CPU these are loops over operations that do have twins.
 WITHOUT_TWIN |= {"fit_ellipse", "round_trip"}
-# Arithmetic on a few numbers a target, which only a GPU gains by fusing.
-WITHOUT_TWIN |= {"move_window", "largest_cover", "fit_blobs", "update_belief"}
 
 
 @pytest.fixture(autouse=True)

@@ -65,7 +65,7 @@ def test_no_kernel_spills(capability):
     with compiling(capability) as compiled, using("triton"):
         for call in calls():
             selfcheck._run(call, torch.device("cpu"))
-    assert {kernel.name for kernel in compiled.values()} == kernels()
+    assert {kernel.name for kernel in compiled.values()} == kernels() | {"fused_generated"}
     for kernel in compiled.values():
         assert f".target sm_{capability}" in kernel.asm["ptx"]
         _, spilled, shared = resources(kernel)

@@ -1,7 +1,6 @@
 # mypy: allow-untyped-defs
 """Background subtraction: one program a target, which walks its window three times."""
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -13,35 +12,7 @@ from gputrack.ops.triton.runtime import launch, program
 _NOISE, _SLACK = tl.constexpr(background.NOISE**2), tl.constexpr(background.SLACK**2)
 _CLEARANCE, _DAMPING = tl.constexpr(background.CLEARANCE), tl.constexpr(background.DAMPING)
 _RATE, _SEEN = tl.constexpr(background.RATE), tl.constexpr(background.SEEN)
-_STEADY, _TOLERANCE = tl.constexpr(background.STEADY), tl.constexpr(background.TOLERANCE)
-# float32 has no fractions from here on, so adding it rounds as torch does: halves to even.
-_ROUNDING = tl.constexpr(1.5 * 2**23)
-
-
-@triton.jit
-def _move_window(windows, pans, centers, sizes, out, sources, N: tl.constexpr, LINE: tl.constexpr):
-    row = program()
-    corner, pair = row * 4 + tl.arange(0, 2), row * 2 + tl.arange(0, 2)
-    last, size = tl.load(windows + corner + 2), tl.load(sizes + pair)
-    old = last - tl.load(windows + corner)
-    before = last - old * 0.5 + tl.load(pans + pair)
-    size = tl.where(tl.max(tl.abs(tl.log(size / old)), 0) < _TOLERANCE, old, size)
-    steps = tl.div_rn(tl.load(centers + pair) - before, old) * N + _ROUNDING - _ROUNDING
-    center, line = before + tl.div_rn(steps * old, N + 0.0), tl.arange(0, LINE)[None, :]
-    tl.store(out + corner, center - size * 0.5)
-    tl.store(out + corner + 2, center + size * 0.5)
-    places = (line + (0.5 - N / 2)) * tl.div_rn(size, old)[:, None] + (steps + N / 2)[:, None]
-    tl.store(sources + pair[:, None] * N + line, tl.floor(places).to(tl.int64), line < N)
-
-
-def move_window(
-    window: Tensor, pan: Tensor, center: Tensor, size: Tensor, *, cells: int
-) -> tuple[Tensor, Tensor]:
-    """Windows [T, 4] -> the moved ones [T, 4], and their sources, int64 [T, 2, cells]."""
-    out = window.new_empty(window.shape), window.new_empty(len(window), 2, cells, dtype=torch.int64)
-    sizes = {"N": cells, "LINE": triton.next_power_of_2(cells)}
-    launch(_move_window, (len(window),), window, pan, center, size, *out, **sizes, num_warps=1)
-    return out
+_STEADY = tl.constexpr(background.STEADY)
 
 
 @triton.jit
