@@ -14,6 +14,7 @@ from gputrack.lifecycle import ends, identities, status
 from gputrack.lifecycle.checks import check_columns
 from gputrack.lifecycle.matches import apply_matches
 from gputrack.methods.recipe import Recipe
+from gputrack.ops.fusing import fused
 from gputrack.state.detections import DetectorRun
 from gputrack.state.table import Table
 from gputrack.state.targets import Targets
@@ -42,7 +43,7 @@ def advance(
     prediction = predict(recipe, targets, evidence, step)
     targets, amount = measure(recipe, targets, prediction, evidence, step)
     if run is not None:
-        expiring = ends.expiring(rules, targets, frames.sizes)
+        expiring = ends.expiring(rules, targets.bare(), frames.sizes)
         matches = associate(rules, targets, live, evidence, batch, run, expiring)
     targets, amount = update(recipe, targets, matches, amount)
     columns = learn(recipe, targets, evidence, amount).columns()
@@ -69,6 +70,9 @@ def measure(
     """Find the targets by their cues. Also return [T]: how much the cues may learn from that."""
     find = recipe.filter.measure if recipe.filter.phased else recipe.filter.step
     state, estimate = find(prediction, evidence, step)
+    hidden, since_match, amount = _timed(
+        step.dt, step.hidden, targets.since_match, estimate.seen, estimate.learn
+    )
     return replace(
         targets,
         filter=state,
@@ -77,9 +81,17 @@ def measure(
         velocities=estimate.velocities,
         covariances=estimate.covariances,
         scores=estimate.scores,
-        hidden=(step.hidden + step.dt).masked_fill(estimate.seen, 0.0),
-        since_match=targets.since_match + step.dt,
-    ), (step.dt * NOMINAL_FPS).clamp(max=_MOST_LEARNING) * estimate.learn
+        hidden=hidden,
+        since_match=since_match,
+    ), amount
+
+
+@fused
+def _timed(
+    dt: Tensor, hidden: Tensor, since_match: Tensor, seen: Tensor, learn: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    views = (dt * NOMINAL_FPS).clamp(max=_MOST_LEARNING)
+    return (hidden + dt).masked_fill(seen, 0.0), since_match + dt, views * learn
 
 
 def update(

@@ -12,7 +12,9 @@ from gputrack.association.gating import GATE, gate
 from gputrack.association.index import SAME, DetectionIndex, differ
 from gputrack.filters.base import Evidence
 from gputrack.ops.boxes import iou
+from gputrack.ops.fusing import fused
 from gputrack.ops.transfer import send
+from gputrack.state.detections import Detections
 from gputrack.state.targets import Targets
 
 if TYPE_CHECKING:
@@ -79,16 +81,37 @@ def cost_matrix(
     With embeddings, `identify` gives the `margins` [T, K] of the detections' rows [T, K].
     """
     boxes, rows, distance = gate(targets, index)
-    found, offered = index.detections[rows], distance.isfinite()
+    alike = resemblance(targets.descriptors, rows, others=descriptors)
+    given = boxes, rows, distance, alike, None if identify is None else identify(rows)
+    candidates, gated, affinity, same = _gated(rules, targets.bare(), index.detections, *given)
+    # A fresh view of the models, since the candidates need windows of their own.
+    evidence = Evidence(evidence.cues, targets.models, evidence.frames).cheap()
+    evidence.observe(candidates, gated)
+    similarity = evidence.similarity(evidence.score(candidates))
+    return Costs(rows, *_with_cues(affinity, gated, similarity, targets.usual_similarity), same)
+
+
+@fused
+def _gated(
+    rules: "Lifecycle",
+    targets: Targets,
+    detections: Detections,
+    boxes: Tensor,
+    rows: Tensor,
+    distance: Tensor,
+    alike: Tensor,
+    margins: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return the candidates [T, K, 4]; which may match, their affinity without the cues, `same`."""
+    found, offered = detections[rows], distance.isfinite()
     candidates = found.boxes.where(offered[..., None], targets.boxes[:, None])
     filtered, predicted = iou(boxes[:, :, None], candidates[:, None]).unbind(1)
-    alike = resemblance(targets.descriptors, rows, others=descriptors)
     gated = filtered.maximum(predicted) >= rules.overlap
     gated |= (distance < GATE) & (alike >= _ALIKE)
     identity: Tensor | float = 0.0
-    if identify is not None:
+    if margins is not None:
         # A weak detection is mostly a hidden target, whose embedding shows the occluder.
-        identity = identify(rows) * (found.scores >= rules.confident)
+        identity = margins * (found.scores >= rules.confident)
         gated = (gated | ((distance < GATE) & (identity > 0))) & (identity > -1)
     close, very_alike = filtered >= _CLOSE, alike > (1 + _ALIKE) / 2
     gated &= offered & ((found.scores >= rules.confident) | close)
@@ -96,20 +119,23 @@ def cost_matrix(
     other = differ(found.labels, targets.labels)
     gated &= ~other | close | (very_alike & ((targets.hidden > 0) | ~targets.credible)[:, None])
 
-    # A fresh view of the models, since the candidates need windows of their own.
-    evidence = Evidence(evidence.cues, targets.models, evidence.frames).cheap()
-    evidence.observe(candidates, gated)
-    similarity = evidence.similarity(evidence.score(candidates)).where(gated, 0.0)
-    familiar = (similarity / targets.usual_similarity[:, None].clamp(min=1e-3)).clamp(max=1)
     priority = _ADDED * ~targets.detected + _CURRENT * (targets.misses == 0)
     affinity = (
         _FILTERED * filtered
         + _PREDICTED * predicted
         + _NEARNESS * (distance / -8).exp()
         + _APPEARANCE * (alike - _ALIKE)
-        + _CUES * familiar
         + _IDENTITY * identity
         + (priority + _OLD * targets.matched_for.clamp(max=1))[:, None]
     ).sub(other.float(), alpha=rules.class_cost)
     same = gated & (filtered > SAME) & (predicted > _CLOSE) & very_alike
-    return Costs(rows, affinity.clamp(min=1e-3).where(gated, 0.0), similarity, same)
+    return candidates, gated, affinity, same
+
+
+@fused
+def _with_cues(
+    affinity: Tensor, gated: Tensor, similarity: Tensor, usual: Tensor
+) -> tuple[Tensor, Tensor]:
+    familiar = (similarity / usual[:, None].clamp(min=1e-3)).clamp(max=1)
+    affinity = (affinity + _CUES * familiar).clamp(min=1e-3)
+    return affinity.where(gated, 0.0), similarity.where(gated, 0.0)

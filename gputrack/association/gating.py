@@ -6,6 +6,7 @@ from torch import Tensor
 from gputrack.association.index import CANDIDATES, DetectionIndex, neighbor_bytes
 from gputrack.ops.boxes import centers, mean_side, sizes
 from gputrack.ops.dispatch import op
+from gputrack.ops.fusing import fused
 from gputrack.state.targets import Targets
 
 GATE = 13.3
@@ -40,6 +41,13 @@ def gate(targets: Targets, index: DetectionIndex) -> tuple[Tensor, Tensor, Tenso
         Both boxes [T, 2, 4], the detections' rows int64 [T, K], and their squared Mahalanobis
         distances [T, K], which are infinite where there are too few.
     """
+    boxes, poses, variances = _expected(targets.bare())
+    return boxes, *_nearest(poses, variances, targets.streams, targets.labels, index=index)
+
+
+@fused
+def _expected(targets: Targets) -> tuple[Tensor, Tensor, Tensor]:
+    """Return both boxes, their centres and log sizes, and their variances: [T, 2, 4] each."""
     predicted, blind = predicted_boxes(targets)
     boxes, blind = torch.stack([targets.boxes, predicted], 1), blind[:, None]
     side = mean_side(boxes[:, :1])
@@ -48,16 +56,14 @@ def gate(targets: Targets, index: DetectionIndex) -> tuple[Tensor, Tensor, Tenso
     stray = (_STRAY * side * blind).square().expand(-1, 2)
     place = torch.stack([own, stray], 1) + (_JITTER * sizes(boxes)).square()
     size = (_SIZE_JITTER**2 * (1 + blind))[:, None].expand_as(place)
-    variances = torch.cat([place.clamp(min=1e-12), size], 2)
-    return boxes, *_nearest(boxes, variances, targets.streams, targets.labels, index=index)
+    return boxes, _pose(boxes), torch.cat([place.clamp(min=1e-12), size], 2)
 
 
 @op(neighbor_bytes)
 def _nearest(
-    boxes: Tensor, variances: Tensor, streams: Tensor, labels: Tensor, *, index: DetectionIndex
+    poses: Tensor, variances: Tensor, streams: Tensor, labels: Tensor, *, index: DetectionIndex
 ) -> tuple[Tensor, Tensor]:
-    """Boxes and the variances of their centres and log sizes [T, 2, 4] -> rows and distances."""
-    poses = _pose(boxes)
+    """Centres and log sizes, and their variances, [T, 2, 4] -> rows and distances."""
     rows, near, eligible = index.near(poses[..., 0].mean(1), streams, labels)
     offsets = _pose(near.boxes)[:, None] - poses[:, :, None]
     distance = (offsets.square() / variances[:, :, None]).sum(3).amin(1)

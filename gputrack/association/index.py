@@ -11,6 +11,7 @@ from gputrack.inputs.batch import FrameBatch
 from gputrack.inputs.boxes import FARTHEST
 from gputrack.ops.boxes import centers, intersection, iou
 from gputrack.ops.dispatch import op
+from gputrack.ops.fusing import fused
 from gputrack.ops.transfer import send
 from gputrack.state.detections import Detections, DetectorRun
 
@@ -44,15 +45,10 @@ class DetectionIndex:
     @classmethod
     def of(cls, run: DetectorRun, batch: FrameBatch, rules: "Lifecycle") -> "DetectionIndex":
         """Sort one or more detections. Those that score under `rules.weak` are of no use."""
-        found = run.detections
-        known = send(np.column_stack([run.streams, batch.sizes(run.streams)]), found.values.device)
-        streams, frame = known[:, 0].contiguous(), known[:, 1:].float()
-        whole = torch.nn.functional.pad(frame, (2, 0))
-        useful = (intersection(found.boxes, whole) > 0) & (found.scores >= rules.weak)
-        useful &= (found.boxes.abs() <= FARTHEST * frame.amax(1, keepdim=True)).all(1)
-        harmless = torch.cat([whole, torch.full_like(frame, -1.0)], 1)
-        found = Detections(found.values.where(useful[:, None], harmless))
-        keys, order = _keys(streams, centers(found.boxes)[:, 0]).sort(stable=True)
+        host = np.column_stack([run.streams, batch.sizes(run.streams)])
+        known = send(host, run.detections.values.device)
+        found, streams, keys = _screened(run.detections, known, rules.weak)
+        keys, order = keys.sort(stable=True)
         most = int(np.bincount(run.streams).max())
         width = min(max(most, CANDIDATES), NEIGHBORS)
         return cls(found, streams, keys, order, width, rules.classes == "strict")
@@ -60,9 +56,7 @@ class DetectionIndex:
     def near(self, x: Tensor, streams: Tensor, labels: Tensor) -> tuple[Tensor, Detections, Tensor]:
         """Take x, streams and labels [N]. Return the neighbours' rows [N, W], the neighbours, and
         bool [N, W]: which of them are of use, of that stream and, if strict, of that label."""
-        bounds = torch.stack([streams << 32, (streams + 1) << 32, _keys(streams, x)])
-        first, end, own = torch.searchsorted(self.keys, bounds)
-        start = (own - NEIGHBORS // 2).minimum(end - NEIGHBORS).maximum(first)
+        start, end = _span(torch.searchsorted(self.keys, _bounds(streams, x)), NEIGHBORS)
         places = start[:, None] + torch.arange(self.width, device=x.device)
         rows = self.order[places.clamp(max=len(self.order) - 1)]
         near = self.detections[rows]
@@ -105,6 +99,31 @@ def _suppressed(own: Tensor, *, index: DetectionIndex) -> tuple[Tensor, Tensor]:
     other = differ(near.labels, found.labels)
     same = overlap > torch.where(other, _SAME_ACROSS_CLASSES, SAME)
     return same.any(1), (same & other).any(1)
+
+
+@fused
+def _screened(found: Detections, known: Tensor, weak: float) -> tuple[Detections, Tensor, Tensor]:
+    """Return detections, streams and keys; `known` [D, 3] has the streams and the frames' sizes."""
+    streams, frame = known[:, 0], known[:, 1:].float()
+    whole = torch.nn.functional.pad(frame, (2, 0))
+    useful = (intersection(found.boxes, whole) > 0) & (found.scores >= weak)
+    useful &= (found.boxes.abs() <= FARTHEST * frame.amax(1, keepdim=True)).all(1)
+    harmless = torch.cat([whole, torch.full_like(frame, -1.0)], 1)
+    found = Detections(found.values.where(useful[:, None], harmless))
+    return found, streams.clone(), _keys(streams, centers(found.boxes)[:, 0])
+
+
+@fused
+def _bounds(streams: Tensor, x: Tensor) -> Tensor:
+    """Return int64 [N, 3]: the first key of each stream, that of the next, and the key of `x`."""
+    return torch.stack([streams << 32, (streams + 1) << 32, _keys(streams, x)], 1)
+
+
+@fused
+def _span(places: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """From where `_bounds` lie in the index, return the first neighbour and the stream's end."""
+    first, end, own = places.unbind(1)
+    return (own - most // 2).minimum(end - most).maximum(first), end.clone()
 
 
 def _keys(streams: Tensor, x: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def associate(
 ) -> Matches:
     """Match detections to the T targets of `live`: confident ones first, as ByteTrack does.
 
-    `expiring`, bool [2, T], says whom a miss, and a miss as a duplicate, would end. It shares the
+    `expiring`, bool [T, 2], says whom a miss, and a miss as a duplicate, would end. It shares the
     step's one wait for the device.
     """
     given, identities = run.detections.values, []
@@ -78,11 +78,12 @@ def associate(
         found, new = Detections(given.new_ones(1, 6)), run.detections.scores.bool()
         descriptors, costs = targets.descriptors[:1], no_costs(targets.boxes)
     strong = found.scores[costs.rows] >= rules.confident
-    values, wanted, rows, affinity, confident, same, (due, last_run), *known = read_back(
+    values, wanted, rows, affinity, confident, same, ending, *known = read_back(
         given, new, costs.rows, costs.affinity, strong, costs.same, expiring, *identities
     )
     _check(values, known, run, batch)
 
+    due, last_run = ending.T
     first = assign(rows, affinity * confident)
     second = assign(rows, affinity * (~confident & (first < 0)[:, None]))
     choice, owners = np.maximum(first, second), np.zeros(len(found), np.int64)

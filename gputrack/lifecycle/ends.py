@@ -9,6 +9,7 @@ from gputrack.association.matching import Matches
 from gputrack.lifecycle.identities import remember
 from gputrack.lifecycle.settings import Lifecycle
 from gputrack.ops.boxes import centers
+from gputrack.ops.fusing import fused
 from gputrack.state.table import Table
 from gputrack.state.targets import Targets
 
@@ -16,8 +17,9 @@ from gputrack.state.targets import Targets
 _DUPLICATE_RUNS = 3
 
 
+@fused
 def expiring(rules: Lifecycle, targets: Targets, frame: Tensor) -> Tensor:
-    """Return bool [2, T]: whom a miss would retire, and whom one more run as a duplicate would.
+    """Return bool [T, 2]: whom a miss would retire, and whom one more run as a duplicate would.
 
     `frame` [T, 2] has the frames' sizes. A target that the user added never retires.
     """
@@ -25,7 +27,10 @@ def expiring(rules: Lifecycle, targets: Targets, frame: Tensor) -> Tensor:
     left = ((center < 0) | (center > frame)).any(1)
     overdue = (targets.since_match > rules.retire_after) & (targets.misses > 0)
     due = left | overdue | (targets.matched_for == 0)
-    return torch.stack([due, targets.duplicate_runs >= _DUPLICATE_RUNS - 1]) & targets.detected
+    return (
+        torch.stack([due, targets.duplicate_runs >= _DUPLICATE_RUNS - 1], 1)
+        & targets.detected[:, None]
+    )
 
 
 def retire(table: Table, rows: np.ndarray, matches: Matches) -> Table:

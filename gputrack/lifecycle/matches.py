@@ -13,6 +13,8 @@ from gputrack.lifecycle.settings import Lifecycle
 from gputrack.lifecycle.status import NEVER
 from gputrack.lifecycle.votes import vote
 from gputrack.ops.boxes import around, centers, iou, mean_side, sizes
+from gputrack.ops.fusing import fused
+from gputrack.state.detections import Detections
 from gputrack.state.targets import Targets
 
 # Seconds of matches over which a velocity, and an appearance, are averaged.
@@ -32,8 +34,31 @@ def fresh_covariances(boxes: Tensor) -> Tensor:
 
 def apply_matches(rules: Lifecycle, targets: Targets, matches: Matches) -> Targets:
     """Move the matched targets to their detections, and count a miss for the others."""
-    matched, missed, duplicate = matches.matched, matches.missed, matches.duplicate
-    targets = _matched(rules, targets, matches).where(matched, targets)
+    verdict = matches.matched, matches.missed, matches.duplicate
+    new, share = _applied(rules, targets.bare(), matches.detections, matches.similarity, *verdict)
+    # A faded bin would otherwise end as a denormal number, which is slow.
+    mixed = torch.threshold_(_mix(targets.descriptors, matches.descriptors, share), 1e-8, 0.0)
+    descriptors = mixed.where(matches.matched[:, None], targets.descriptors)
+    return replace(new, descriptors=descriptors, filter=targets.filter, models=targets.models)
+
+
+@fused
+def _applied(
+    rules: Lifecycle,
+    targets: Targets,
+    found: Detections,
+    similarity: Tensor,
+    matched: Tensor,
+    missed: Tensor,
+    duplicate: Tensor,
+) -> tuple[Targets, Tensor]:
+    """Update all but the descriptors. Also return [T, 1]: the share of the new ones in those."""
+    waited, past = targets.since_match, targets.matched_for.clamp(max=_APPEARANCE_MEMORY)
+    # The first descriptor is worth as much as the second; the first similarity is no measurement.
+    share = (waited / (past + 2 * waited))[:, None]
+    usual = _mix(targets.usual_similarity, similarity, waited / (past + waited))
+    moved = replace(_matched(rules, targets, found), usual_similarity=usual)
+    targets = moved.where(matched, targets)
     misses = (targets.misses + missed) * ~matched
     denied = targets.detected & (misses > 0)
     return replace(
@@ -42,21 +67,17 @@ def apply_matches(rules: Lifecycle, targets: Targets, matches: Matches) -> Targe
         duplicate_runs=(targets.duplicate_runs + duplicate) * (duplicate | ~(matched | missed)),
         credible=~denied,
         shown_until=torch.full_like(targets.since_match, NEVER).masked_fill(denied, rules.bridge),
-    )
+    ), share
 
 
-def _matched(rules: Lifecycle, targets: Targets, matches: Matches) -> Targets:
+def _matched(rules: Lifecycle, targets: Targets, found: Detections) -> Targets:
     """Return the targets as they would be if every one had a match."""
-    found, waited, known = matches.detections, targets.since_match, targets.matched_for
+    waited, known = targets.since_match, targets.matched_for
     held = (iou(targets.boxes, found.boxes) >= _HELD) & (targets.hidden == 0)
     boxes, zero = _fused(rules, targets, found.boxes, held), torch.zeros_like(waited)
     memory = (known.clamp(max=_VELOCITY_MEMORY) + _AT_REST)[:, None]
     moved = centers(boxes) - centers(targets.matched_boxes)
     velocities = (targets.matched_velocities * memory + moved) / (memory + waited[:, None])
-    past = known.clamp(max=_APPEARANCE_MEMORY)
-    # The first descriptor is worth as much as the second; the first similarity is no measurement.
-    share = (waited / (past + 2 * waited))[:, None]
-    descriptors = _mix(targets.descriptors, matches.descriptors, share)
     return replace(
         vote(targets, found),
         boxes=boxes,
@@ -66,11 +87,6 @@ def _matched(rules: Lifecycle, targets: Targets, matches: Matches) -> Targets:
         hidden=zero,
         matched_boxes=boxes,
         matched_velocities=velocities,
-        # A faded bin would otherwise end as a denormal number, which is slow.
-        descriptors=torch.threshold(descriptors, 1e-8, 0.0),
-        usual_similarity=_mix(
-            targets.usual_similarity, matches.similarity, waited / (past + waited)
-        ),
         since_match=zero,
         matched_for=known + waited,
         shown_from=(targets.shown_from - waited).clamp(min=0),

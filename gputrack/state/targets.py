@@ -63,6 +63,10 @@ class Targets:
             columns |= prefixed(model, f"cue{i}")
         return columns
 
+    def bare(self) -> "Targets":
+        """Leave out the filter's state and the models, which a `fused` function need not sort."""
+        return replace(self, filter={}, models=[])
+
     def where(self, rows: Tensor, other: "Targets") -> "Targets":
         """Keep the rows where bool `rows` [T] is true, and take the rest from `other`."""
         chosen = {

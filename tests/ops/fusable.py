@@ -56,7 +56,7 @@ def layout(a, b, i, m, table):
         *(a.flatten(1).view_as(b), a.unflatten(2, (2, 2)), a[:, :1].squeeze(1), a.unsqueeze(2)),
         *(a[:, :1].expand(-1, 2, -1), a[:, :1].expand_as(b), a.repeat(1, 2, 1), a.tile(2)),
         *(a.repeat_interleave(2, a.dim() - 1), a.transpose(1, 2).contiguous(), a.permute(0, 2, 1)),
-        *(a.movedim(1, 2), *a.unbind(1), *a.split([1, 3], 2), *a.chunk(2, 2)),
+        *(a.movedim(1, 2), a.diagonal(0, 1, 2), *a.unbind(1), *a.split([1, 3], 2), *a.chunk(2, 2)),
         *(torch.cat([a, m], 1), torch.stack([i, i * 2], -1), pad(m, (2, 0), value=True)),
         *(pad(a, (0, 1)), torch.diag_embed(a[:, 0]), torch.zeros_like(m), torch.ones_like(a)),
         torch.full_like(a, 3, dtype=torch.int64),

@@ -77,7 +77,8 @@ def row_count(like: Tensor) -> Any:
 def _fits(tensors: list[Tensor], key: list[Any]) -> bool:
     """A user's subclass may do anything, and a user's cue may answer with any tensor."""
     ours = all(is_ours(type(value)) for value in key if isinstance(value, Part))
-    return ours and all(t.dtype in DTYPES and t.is_cpu == tensors[0].is_cpu for t in tensors)
+    rows = all(tensor.ndim and tensor.dtype in DTYPES for tensor in tensors)
+    return ours and rows and len({tensor.is_cpu for tensor in tensors}) == 1
 
 
 def _trace(definition: Any, args: Any, kwargs: Any) -> tuple[Program, Callable[..., Any]]:

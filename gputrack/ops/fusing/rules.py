@@ -204,7 +204,7 @@ def _scatter(x: Any, dim: int, index: Any, source: Any) -> Any:
 for _name in (
     *("view", "view_as", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze", "expand"),
     *("expand_as", "repeat", "tile", "repeat_interleave", "transpose", "permute", "movedim"),
-    *("flip", "roll", "unbind", "split", "chunk", "clone", "contiguous", "dim"),
+    *("flip", "roll", "unbind", "split", "chunk", "clone", "contiguous", "dim", "diagonal"),
 ):
     RULES[_name] = partial(_layout, _name)
 RULES |= {

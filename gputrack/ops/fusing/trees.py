@@ -41,7 +41,7 @@ def flatten(values: Iterable[Any], tensors: list[Tensor], key: list[Any]) -> Non
     for value in values:
         if isinstance(value, Tensor):
             tensors.append(value)
-            key += value.dtype, value.is_cpu, value.ndim < 2 or value.shape[1:]
+            key += value.dtype, value.is_cpu, value.ndim == 1 or value.shape[1:]
         elif branches := _branches(kind := type(value)):
             key.append(tuple(value) if isinstance(value, dict) else kind)
             flatten(branches(value), tensors, key)
