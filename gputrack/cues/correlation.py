@@ -1,9 +1,8 @@
 """A discriminative correlation filter on HOG and colour features."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -12,13 +11,14 @@ from torch.nn.functional import grid_sample
 from gputrack.base.errors import InputError
 from gputrack.base.parts import count, number
 from gputrack.cues.base import Cue
-from gputrack.cues.learning import learners_only
+from gputrack.cues.learning import unless_idle
 from gputrack.cues.ratio import ratio_score
 from gputrack.ops.boxes import around, centers, padded, sizes
 from gputrack.ops.correlation import peaks, respond, train
 from gputrack.ops.features import CHANNELS, Grid
 from gputrack.ops.frames import Frames
-from gputrack.ops.tensors import blend, constant
+from gputrack.ops.fusing import fused
+from gputrack.ops.tensors import constant
 
 # The wanted peak's deviation: a share of the target's side, and at least this many cells.
 _PEAK, _NARROWEST = 0.1, 0.6
@@ -28,6 +28,7 @@ _FIRST_USUAL = 0.7
 _USUAL_RATES = (0.05, 0.02)
 # The slow filter learns fully from a view that it knows this well, and a tenth from a strange one.
 _FAMILIAR, _STRANGE = 0.7, 0.4
+_FEW = 16
 
 
 class _Optional(TypedDict, total=False):
@@ -42,6 +43,15 @@ class CorrelationModel(_Optional):
     recent: Tensor  # [T, cells / 2, cells / 2, 16]
     slow: Tensor
     usual: Tensor  # [T, 2]: their usual peak responses
+
+
+class _Views(NamedTuple):
+    """The regions to learn from, as `train` takes them."""
+
+    regions: Tensor  # [T, 4]
+    shares: Tensor  # [T, 2] of its sides that the box takes
+    widths: Tensor  # [T, 2]: the wanted peak's deviations, in cells
+    rates: Tensor  # [T]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,69 +95,90 @@ class Correlation(Cue[CorrelationModel]):
         return Grid(self.cells, self.cell, self.taper)
 
     def start(self, frames: Frames, boxes: Tensor) -> CorrelationModel:
-        blank = boxes.new_zeros(len(boxes), self.cells // 2, self.cells // 2, CHANNELS)
-        first, view = self._train(blank, frames, boxes, torch.full_like(boxes[:, 0], 1e3), rounds=4)
-        usual = (_FIRST_USUAL * _response(first, view)).clamp(min=0.01)
-        return {"recent": first, "slow": first, "usual": usual[:, None].repeat(1, 2)}
+        middle, ones = self.cells // 2, torch.ones_like(boxes[:, :2])
+        blank = boxes.new_zeros(len(boxes), middle, middle, CHANNELS)
+        views = self._views(boxes, ones[:, 0])._replace(rates=ones[:, 0] * 1e3)
+        first, _ = self._train(frames, views, blank, blank, rounds=4)
+        given = views.regions[:, None], ones[:, :1] > 0, first, blank, ones
+        peak = respond(frames, *given, grid=self._grid)[:, :, middle, middle]
+        usual = (_FIRST_USUAL * peak).clamp(min=0.01)
+        return {"recent": first, "slow": first, "usual": usual.repeat(1, 2)}
 
     def observe(
         self, model: CorrelationModel, frames: Frames, windows: Tensor, active: Tensor
     ) -> CorrelationModel:
-        center, extent = centers(windows), padded(sizes(windows), self.padding)
-        weights = constant((1 - self.memory, self.memory), windows.device) / model["usual"]
-        of_recent, of_slow = weights[..., None, None, None].unbind(1)
-        both = (model["recent"] * of_recent).addcmul_(model["slow"], of_slow)
-        maps = respond(frames, around(center, extent), active, both, grid=self._grid)
+        center, extent, regions, weights = self._windows(windows, model["usual"])
+        filters = model["recent"], model["slow"], weights
+        maps = respond(frames, regions, active, *filters, grid=self._grid)
         return model | {"_ratios": maps, "_centers": center, "_extents": extent}
 
     def propose(self, model: CorrelationModel) -> Tensor:
         places = peaks(model["_ratios"], count=self.peaks)
-        center, extent = model["_centers"][:, :, None], model["_extents"][:, :, None]
-        return torch.addcmul(center, places, extent, value=1 / self.cells)
+        return self._in_frame(places, model["_centers"], model["_extents"])
 
     def score(self, model: CorrelationModel, frames: Frames, boxes: Tensor) -> Tensor:
-        offset = centers(boxes)[:, None] - model["_centers"][:, :, None]
-        places = (offset / model["_extents"][:, :, None]).mul_(2).add_(1 / self.cells)
-        maps = model["_ratios"].flatten(0, 1)[:, None]
-        values = grid_sample(maps, places.flatten(0, 1)[:, None], "bicubic", align_corners=False)
-        return ratio_score(values.view(places.shape[:3]).amax(1), self.sharpness)
+        given = boxes, model["_centers"], model["_extents"]
+        # A kernel is unrolled over the boxes, and a particle filter brings hundreds.
+        few = boxes.shape[1] <= _FEW
+        places = (_on_maps_at_once if few else _on_maps)(*given, self.cells)
+        maps, points = model["_ratios"].flatten(0, 1)[:, None], places.flatten(0, 1)[:, None]
+        values = grid_sample(maps, points, "bicubic", align_corners=False).view(places.shape[:3])
+        return (_best_at_once if few else _best)(values, self.sharpness)
 
-    @learners_only
+    @unless_idle
     def adapt(
         self, model: CorrelationModel, frames: Frames, boxes: Tensor, amount: Tensor
     ) -> CorrelationModel:
-        recent, view = self._train(model["recent"], frames, boxes, amount * self.rate, self.rounds)
-        responses = torch.stack(
-            [_response(model["recent"], view), _response(model["slow"], view)], 1
-        )
-        known = (responses[:, 1] / model["usual"][:, 1] - _STRANGE) / (_FAMILIAR - _STRANGE)
-        amounts = torch.stack([amount, amount * known.clamp(0.1, 1)], 1)
-        # Capped, because one detection may vouch for many frames.
-        rates = (amounts * constant(_USUAL_RATES, boxes.device)).clamp(max=0.2)
-        return {
-            "recent": recent,
-            "slow": blend(model["slow"], recent, amounts[:, 1] * self.memory_rate),
-            "usual": model["usual"].lerp(responses, rates).clamp(min=0.01),
-        }
+        views, slow = self._views(boxes, amount), model["slow"]
+        recent, responses = self._train(frames, views, model["recent"], slow, self.rounds)
+        usual, following = self._remember(model["usual"], responses, amount)
+        return {"recent": recent, "slow": slow.lerp(recent, following), "usual": usual}
 
     def _train(
-        self, filters: Tensor, frames: Frames, boxes: Tensor, rates: Tensor, rounds: int
+        self, frames: Frames, views: _Views, recent: Tensor, slow: Tensor, rounds: int
     ) -> tuple[Tensor, Tensor]:
-        n, size = self.cells, sizes(boxes)
-        extent = padded(size, self.padding)
-        inset = constant(tuple(0.5 - abs(i + 0.5 - n / 4) for i in range(n // 2)), boxes.device)
-        support = inset.add((size / extent)[..., None], alpha=n / 2).clamp(0, 1)
-        # The spectrum of a Gaussian peak, in closed form.
-        side = size.prod(1, keepdim=True).sqrt()
-        width = (side / extent * (_PEAK * n)).clamp(min=_NARROWEST)[..., None]
-        decay = tuple(-2 * (math.pi * min(k, n - k) / n) ** 2 for k in range(n))
-        wanted = (constant(decay, boxes.device) * width.square()).clamp(min=-20).exp() * width
-        wanted, regions = wanted * math.sqrt(2 * math.pi), around(centers(boxes), extent)
         return train(
-            frames, regions, filters, wanted, support, rates, grid=self._grid, rounds=rounds
+            frames, views.regions, recent, slow, *views[1:], grid=self._grid, rounds=rounds
         )
 
+    @fused
+    def _windows(self, boxes: Tensor, usual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Boxes [T, K, 4] -> their windows' centres, extents and corners; the filters' weights."""
+        center, extent = centers(boxes), padded(sizes(boxes), self.padding)
+        weights = constant((1 - self.memory, self.memory), boxes.device) / usual
+        return center, extent, around(center, extent), weights
 
-def _response(filters: Tensor, views: Tensor) -> Tensor:
-    """Return [T]: the response of each filter to a view with its target in the middle."""
-    return torch.linalg.vecdot(filters.flatten(1), views.flatten(1))
+    @fused
+    def _in_frame(self, places: Tensor, center: Tensor, extent: Tensor) -> Tensor:
+        """Places [T, K, M, 2] in cells from the middle of each window -> in pixels."""
+        return torch.addcmul(center[:, :, None], places, extent[:, :, None], value=1 / self.cells)
+
+    @fused
+    def _views(self, boxes: Tensor, amount: Tensor) -> _Views:
+        size = sizes(boxes)
+        extent, side = padded(size, self.padding), size.prod(1, keepdim=True).sqrt()
+        widths = (side / extent * (_PEAK * self.cells)).clamp(min=_NARROWEST)
+        return _Views(around(centers(boxes), extent), size / extent, widths, amount * self.rate)
+
+    @fused
+    def _remember(self, usual: Tensor, responses: Tensor, amount: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the new usual responses [T, 2], and the slow filter's rate [T, 1, 1, 1]."""
+        known = (responses[:, 1] / usual[:, 1] - _STRANGE) / (_FAMILIAR - _STRANGE)
+        amounts = torch.stack([amount, amount * known.clamp(0.1, 1)], 1)
+        # Capped, because one detection may vouch for many frames.
+        rates = (amounts * constant(_USUAL_RATES, usual.device)).clamp(max=0.2)
+        following = (amounts[:, 1:, None, None] * self.memory_rate).clamp(max=1)
+        return usual.lerp(responses, rates).clamp(min=0.01), following
+
+
+def _on_maps(boxes: Tensor, center: Tensor, extent: Tensor, cells: int) -> Tensor:
+    """Boxes [T, N, 4] -> their centres [T, K, N, 2] on each window's map, which spans -1..1."""
+    return (centers(boxes)[:, None] - center[:, :, None]) / extent[:, :, None] * 2 + 1 / cells
+
+
+def _best(ratios: Tensor, sharpness: float) -> Tensor:
+    """What each window's map says of the boxes [T, K, N] -> their scores [T, N]."""
+    return ratio_score(ratios.amax(1), sharpness)
+
+
+_on_maps_at_once, _best_at_once = fused(_on_maps), fused(_best)

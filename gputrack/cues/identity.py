@@ -8,11 +8,13 @@ from torch import Tensor
 
 from gputrack.base.parts import number
 from gputrack.cues.base import Cue
-from gputrack.cues.learning import learners_only
+from gputrack.cues.learning import unless_idle
 from gputrack.ops.boxes import sizes
 from gputrack.ops.frames import Frames
-from gputrack.ops.histogram import Sampling, histograms
-from gputrack.ops.tensors import blend, constant
+from gputrack.ops.fusing import fused
+from gputrack.ops.galleries import compare_gallery, descriptors, learn_gallery
+from gputrack.ops.histogram import Sampling
+from gputrack.ops.tensors import constant
 
 _SAMPLING = Sampling("rgb", (8, 8, 8), "epanechnikov", "ellipse", 14)
 # Three bands, as shares of the box. Its sides are mostly background.
@@ -53,9 +55,8 @@ class Identity(Cue[IdentityModel]):
     def score(self, model: IdentityModel, frames: Frames, boxes: Tensor) -> Tensor:
         if not self.sharpness:
             return torch.zeros_like(boxes[..., 0])
-        return (
-            _coefficient(describe(frames, boxes), model["gallery"][:, None]) - 1
-        ) * self.sharpness
+        alike = (describe(frames, boxes) * model["gallery"][:, None]).sqrt_().sum(2)
+        return (alike - 1) * self.sharpness
 
     def similarity(self, model: IdentityModel, frames: Frames, boxes: Tensor) -> Tensor:
         """Compare one box of each target with its gallery.
@@ -68,31 +69,40 @@ class Identity(Cue[IdentityModel]):
         Returns:
             Bhattacharyya coefficients [T].
         """
-        return _coefficient(describe(frames, boxes), model["gallery"])
+        bands, everyone = _views(boxes, None)
+        return compare_gallery(frames, bands, model["gallery"], everyone, sampling=_SAMPLING)
 
-    @learners_only
+    @unless_idle
     def adapt(
         self, model: IdentityModel, frames: Frames, boxes: Tensor, amount: Tensor
     ) -> IdentityModel:
-        view = describe(frames, boxes)
-        similarity = _coefficient(view, model["gallery"])
-        verified = amount * ((similarity - model["usual"]) / _STRANGE + 1).clamp(0, 1)
-        gallery = blend(model["gallery"], (model["first"] + view) / 2, verified * self.rate)
-        return {
-            "first": model["first"],
-            # Bins that fade away would end as denormals, which are slow.
-            "gallery": torch.threshold_(gallery, 1e-8, 0.0),
-            "usual": blend(model["usual"], similarity, verified * _USUAL_RATE),
-        }
+        (bands, learners), first, old = _views(boxes, amount), model["first"], model["gallery"]
+        similarity = compare_gallery(frames, bands, old, learners, sampling=_SAMPLING)
+        rates, usual = self._verify(similarity, model["usual"], amount)
+        gallery = learn_gallery(frames, bands, old, first, rates, sampling=_SAMPLING)
+        return {"first": first, "gallery": gallery, "usual": usual}
+
+    @fused
+    def _verify(self, similarity: Tensor, usual: Tensor, amount: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gallery's rate [T] for views of this `similarity`, and the new `usual`."""
+        verified = amount * ((similarity - usual) / _STRANGE + 1).clamp(0, 1)
+        usual = usual.lerp(similarity, (verified * _USUAL_RATE).clamp(max=1))
+        return (verified * self.rate).clamp(max=1), usual
 
 
 def describe(frames: Frames, boxes: Tensor) -> Tensor:
     """Boxes [T, ..., 4] -> descriptors [T, ..., 3 x bins]: the bands' histograms, summing to 1."""
+    return descriptors(frames, _bands(boxes), _SAMPLING)
+
+
+def _bands(boxes: Tensor) -> Tensor:
+    """Boxes [T, ..., 4] -> [T, ..., 3, 4]."""
     low, size = boxes[..., None, :2].tile(2), sizes(boxes)[..., None, :].tile(2)
-    bands = (low + size * constant(_BANDS, boxes.device)).flatten(1, -2)
-    found = histograms(frames, bands, sampling=_SAMPLING)
-    return found.view(*boxes.shape[:-1], len(_BANDS) * _SAMPLING.size) / len(_BANDS)
+    return low + size * constant(_BANDS, boxes.device)
 
 
-def _coefficient(descriptors: Tensor, gallery: Tensor) -> Tensor:
-    return (descriptors * gallery).sqrt_().sum(-1)
+@fused
+def _views(boxes: Tensor, amount: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return the bands of boxes [T, 4], and bool [T]: whose `amount` is not 0, or else everyone."""
+    everyone = torch.ones_like(boxes[:, 0], dtype=torch.bool)
+    return _bands(boxes), everyone if amount is None else amount > 0

@@ -18,6 +18,20 @@ def early(rate: float, amount: Tensor, views: Tensor) -> Tensor:
     return amount * (0.3 / views).clamp(min=rate)
 
 
+def unless_idle(adapt: Adapt[C, M]) -> Adapt[C, M]:
+    """Skip an `adapt` in a step in which no target learns. Its kernels skip single targets.
+
+    Only on the CPU: a GPU would have to stop to say so.
+    """
+
+    @wraps(adapt)
+    def run(cue: C, model: M, frames: Frames, boxes: Tensor, amount: Tensor) -> M:
+        idle = amount.is_cpu and not amount.any()
+        return model if idle else adapt(cue, model, frames, boxes, amount)
+
+    return run
+
+
 def learners_only(adapt: Adapt[C, M]) -> Adapt[C, M]:
     """Spare an `adapt` the targets whose amount is 0, which it must leave as they are.
 

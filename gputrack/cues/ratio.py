@@ -13,7 +13,7 @@ def ratio_score(ratio: Tensor, sharpness: float) -> Tensor:
 
     A logarithm, so that adding cues multiplies their ratios and each of them can veto a box.
     """
-    return ratio.clamp(math.exp(-_DEPTH), 1.5).log_().mul_(sharpness / _DEPTH)
+    return ratio.clamp(math.exp(-_DEPTH), 1.5).log() * (sharpness / _DEPTH)
 
 
 def log_ratio(score: Tensor, sharpness: float) -> Tensor:

@@ -1,6 +1,8 @@
 """Scale and aspect, by aligning the box with a template of the target."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypedDict
 
 import torch
@@ -9,18 +11,21 @@ from torch.nn.functional import normalize
 
 from gputrack.base.parts import count, number
 from gputrack.cues.base import Cue
-from gputrack.cues.learning import early, learners_only
+from gputrack.cues.learning import early, unless_idle
 from gputrack.ops.boxes import around, centers, padded, sizes
-from gputrack.ops.features import Grid, features
+from gputrack.ops.features import CHANNELS, Grid
 from gputrack.ops.frames import Frames
-from gputrack.ops.tensors import blend, constant
+from gputrack.ops.fusing import fused
+from gputrack.ops.templates import align, learn_template, unit_views
+from gputrack.ops.tensors import constant
 
 # Mean sides of context, so that the target's outline is in the template.
 _CONTEXT = 0.35
 # The step in log size of the finite differences, which also limits one frame's change.
 _STEP = 0.06
-# Log width and height of the views: larger, wider, and their opposites.
-_STRETCHES = ((_STEP, _STEP), (_STEP, -_STEP), (-_STEP, -_STEP), (-_STEP, _STEP))
+# The width and height of the views: larger, wider, and their opposites.
+_MORE, _LESS = math.exp(_STEP), math.exp(-_STEP)
+_STRETCHES = ((_MORE, _MORE), (_MORE, _LESS), (_LESS, _LESS), (_LESS, _MORE))
 
 
 class ShapeModel(TypedDict):
@@ -54,54 +59,64 @@ class Shape(Cue[ShapeModel]):
     stiffness: float = number(0.01, 0, 1)
     rate: float = number(0.03, 0, 1)
 
+    @cached_property
+    def _grid(self) -> Grid:
+        return Grid(self.template, 2, 0.5)
+
     def start(self, frames: Frames, boxes: Tensor) -> ShapeModel:
-        return {
-            "template": self._linearize(frames, boxes),
-            "aspect": _log_aspect(boxes),
-            "views": torch.ones_like(boxes[:, 0]),
-        }
+        blank = boxes.new_zeros(len(boxes), 3, self.template**2 * CHANNELS)
+        ones = torch.ones_like(boxes[:, 0])
+        template = learn_template(frames, _stretched(boxes), blank, ones, grid=self._grid)
+        return {"template": template, "aspect": _log_aspect(boxes), "views": ones}
 
     def score(self, model: ShapeModel, frames: Frames, boxes: Tensor) -> Tensor:
         if not self.sharpness:
             return torch.zeros_like(boxes[..., 0])
-        views = self._views(frames, centers(boxes), padded(sizes(boxes), _CONTEXT))
+        views = unit_views(frames, _regions(boxes), self._grid)
         alike = torch.linalg.vecdot(views, normalize(model["template"][:, :1], dim=2))
         return (alike.clamp(min=0) - 1) * self.sharpness
 
     def refine(self, model: ShapeModel, frames: Frames, boxes: Tensor) -> Tensor:
-        center, size = centers(boxes), sizes(boxes)
-        view = self._views(frames, center[:, None], padded(size, _CONTEXT)[:, None])
-        template, slopes = normalize(model["template"][:, :1], dim=2), model["template"][:, 1:]
-        steps = torch.linalg.vecdot(slopes, template - view) / (slopes.square().sum(2) + 1e-6)
-        trust = torch.linalg.vecdot(template, view).clamp(min=0).square()
-        gains = constant((self.scale_gain * _STEP, self.aspect_gain * _STEP), boxes.device)
-        scale, aspect = (steps.clamp(-1, 1) * trust * gains).unbind(1)
-        aspect = aspect.add(model["aspect"] - _log_aspect(boxes), alpha=self.stiffness / 2)
-        return around(center, size * torch.stack([scale + aspect, scale - aspect], 1).exp())
+        fit = align(frames, _region(boxes), model["template"], grid=self._grid)
+        return self._resized(boxes, fit, model["aspect"])
 
-    @learners_only
+    @unless_idle
     def adapt(self, model: ShapeModel, frames: Frames, boxes: Tensor, amount: Tensor) -> ShapeModel:
-        rate = early(self.rate, amount, model["views"])
-        template = blend(model["template"], self._linearize(frames, boxes), rate)
-        return model | {"template": template, "views": model["views"] + amount}
+        regions, rates, views = self._views(boxes, amount, model["views"])
+        template = learn_template(frames, regions, model["template"], rates, grid=self._grid)
+        return model | {"template": template, "views": views}
 
     def rescale(self, model: ShapeModel, factors: Tensor) -> ShapeModel:
         return model | {"aspect": model["aspect"] + (factors[:, 0] / factors[:, 1]).log()}
 
-    def _views(self, frames: Frames, center: Tensor, size: Tensor) -> Tensor:
-        """Centres and sizes [T, K, 2] -> unit feature vectors [T, K, D]."""
-        regions = around(center, size)
-        active = torch.ones_like(regions[..., 0], dtype=torch.bool)
-        cells = features(frames, regions, active, grid=Grid(self.template, 2, 0.5))
-        return normalize(cells.flatten(2), dim=2, eps=1e-3)
+    @fused
+    def _resized(self, boxes: Tensor, fit: Tensor, first_aspect: Tensor) -> Tensor:
+        """Take the steps that `align` found for boxes [T, 4]."""
+        trust = fit[:, :1].clamp(min=0).square()
+        gains = constant((self.scale_gain * _STEP, self.aspect_gain * _STEP), boxes.device)
+        scale, aspect = (fit[:, 1:].clamp(-1, 1) * trust * gains).unbind(1)
+        aspect = aspect.add(first_aspect - _log_aspect(boxes), alpha=self.stiffness / 2)
+        factors = torch.stack([scale + aspect, scale - aspect], 1).exp()
+        return around(centers(boxes), sizes(boxes) * factors)
 
-    def _linearize(self, frames: Frames, boxes: Tensor) -> Tensor:
-        """Boxes [T, 4] -> [T, 3, D]: the view, and its change for one step of scale, of aspect."""
-        stretches = constant(_STRETCHES, boxes.device).exp()
-        size = padded(sizes(boxes), _CONTEXT)[:, None] * stretches
-        views = self._views(frames, centers(boxes)[:, None], size)
-        mixing = ((0.25,) * 4, (0.5, 0.0, -0.5, 0.0), (0.0, 0.5, 0.0, -0.5))
-        return torch.bmm(constant(mixing, boxes.device).expand(len(views), -1, -1), views)
+    @fused
+    def _views(self, boxes: Tensor, amount: Tensor, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the regions to learn from, their rates [T], and the new count of `views`."""
+        return _stretched(boxes), early(self.rate, amount, views).clamp(max=1), views + amount
+
+
+def _regions(boxes: Tensor) -> Tensor:
+    """Boxes [T, ..., 4] -> the same with their context."""
+    return around(centers(boxes), padded(sizes(boxes), _CONTEXT))
+
+
+_region = fused(_regions)
+
+
+def _stretched(boxes: Tensor) -> Tensor:
+    """Boxes [T, 4] -> the regions [T, 4, 4] that `learn_template` takes."""
+    size = padded(sizes(boxes), _CONTEXT)[:, None] * constant(_STRETCHES, boxes.device)
+    return around(centers(boxes)[:, None], size)
 
 
 def _log_aspect(boxes: Tensor) -> Tensor:

@@ -4,6 +4,8 @@ A filter is zero outside its target's box, so only the middle of the window's n 
 stored: float32 [n/2, n/2, 16].
 """
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
@@ -11,12 +13,14 @@ from torch.nn.functional import max_pool2d, pad
 from gputrack.ops.dispatch import op
 from gputrack.ops.features import Grid, feature_bytes, features
 from gputrack.ops.frames import Frames
-from gputrack.ops.tensors import per_target
+from gputrack.ops.tensors import constant, per_target
 
 # The solver's first penalty, as a share of the sample's mean energy, and its growth a round.
 PENALTY, GROWTH = 0.2, 3.0
 # Keeps a blank window from dividing by zero.
 LEAST_ENERGY = 1e-3
+# The logarithm of the least share that the wanted spectrum keeps, lest it end in denormals.
+FAINTEST = -20.0
 
 
 def _spectrum(cells: Tensor) -> Tensor:
@@ -38,12 +42,21 @@ def _middle(cells: Tensor) -> Tensor:
 
 @op(lambda frames, regions, *_, grid: regions.shape[1] * feature_bytes(grid))
 def respond(
-    frames: Frames, regions: Tensor, active: Tensor, filters: Tensor, *, grid: Grid
+    frames: Frames,
+    regions: Tensor,
+    active: Tensor,
+    recent: Tensor,
+    slow: Tensor,
+    weights: Tensor,
+    *,
+    grid: Grid,
 ) -> Tensor:
-    """Regions [T, K, 4] and filters [T, ...] -> response maps [T, K, n, n]; 0 where inactive.
+    """Regions [T, K, 4] -> response maps [T, K, n, n]; 0 where bool `active` [T, K] is false.
 
-    Cell (n/2, n/2) is the response to a target in the middle of the region.
+    The filter is the sum of `recent` and `slow`, by `weights` [T, 2]. Cell (n/2, n/2) is its
+    response to a target in the middle of the region.
     """
+    filters = recent * per_target(weights[:, 0], recent) + slow * per_target(weights[:, 1], slow)
     sample = _spectrum(features(frames, regions, active, grid=grid))
     product = (sample * _whole(filters).conj()[:, None]).sum(-1, keepdim=True)
     return _cells(product)[..., 0].roll((grid.cells // 2,) * 2, (-2, -1))
@@ -53,9 +66,10 @@ def respond(
 def train(
     frames: Frames,
     regions: Tensor,
-    filters: Tensor,
-    wanted: Tensor,
-    support: Tensor,
+    recent: Tensor,
+    slow: Tensor,
+    shares: Tensor,
+    widths: Tensor,
     rates: Tensor,
     *,
     grid: Grid,
@@ -63,14 +77,21 @@ def train(
 ) -> tuple[Tensor, Tensor]:
     """Learn from regions [T, 4], whose targets are in their middle.
 
-    The new filter h minimises |h * x - y|^2 + |h - old|^2 mean(|x|^2) / rates [T] among the filters
-    that are zero outside the target's box, by `rounds` steps of ADMM from the old one (the
-    spatial regularisation is BACF's and CSR-DCF's, the temporal one STRCF's). `wanted` [T, 2, n] is
-    the spectrum of y and `support` [T, 2, n/2] the box, along x and along y.
+    The new filter h minimises |h * x - y|^2 + |h - recent|^2 mean(|x|^2) / rates [T] among the
+    filters that are zero outside the target's box, by `rounds` steps of ADMM from `recent` (the
+    spatial regularisation is BACF's and CSR-DCF's, the temporal one STRCF's). The box takes
+    `shares` [T, 2] of the region's sides, and y is a Gaussian of deviations `widths` [T, 2] cells.
 
-    Returns h and the middle of x, both [T, n/2, n/2, 16]: the old filter and 0 where the rate is 0.
+    Returns h, and the responses [T, 2] of `recent` and `slow` in the middle of the region. Where
+    the rate is 0, they are `recent` and 0.
     """
-    active = rates > 0
+    n, active = grid.cells, rates > 0
+    inset = constant(tuple(0.5 - abs(i + 0.5 - n / 4) for i in range(n // 2)), rates.device)
+    support = inset.add(shares[..., None], alpha=n / 2).clamp(0, 1)
+    # The spectrum of a Gaussian peak, in closed form.
+    decay = constant(tuple(-2 * (math.pi * min(k, n - k) / n) ** 2 for k in range(n)), rates.device)
+    wanted = (decay * widths[..., None].square()).clamp(min=FAINTEST).exp()
+    wanted = wanted * widths[..., None] * math.sqrt(2 * math.pi)
     view = features(frames, regions[:, None], active[:, None], grid=grid)[:, 0]
     x = _spectrum(view)
     y = wanted[:, 1, : x.shape[1], None, None] * wanted[:, 0, None, :, None]
@@ -79,7 +100,7 @@ def train(
     unit = energy.mean((1, 2), keepdim=True) + LEAST_ENERGY
     inertia, penalty = unit / per_target(rates, unit).clamp(min=1e-9), unit * PENALTY
 
-    h = _whole(filters)
+    h = _whole(recent)
     pulled, dual = h * inertia, torch.zeros_like(h)
     for turn in range(1, rounds + 1):
         # At each frequency the sample has rank one, so Sherman-Morrison solves it outright.
@@ -90,8 +111,10 @@ def train(
         if turn < rounds:
             h = _whole(new)
             dual, penalty = (free - h) * penalty, penalty * GROWTH
+    middle = _middle(view).flatten(1)
+    responses = [torch.linalg.vecdot(filters.flatten(1), middle) for filters in (recent, slow)]
     # In the layout of a loaded filter, so that a resumed run sums in the same order.
-    return new.where(per_target(active, new), filters).contiguous(), _middle(view).contiguous()
+    return new.where(per_target(active, new), recent).contiguous(), torch.stack(responses, 1)
 
 
 @op()

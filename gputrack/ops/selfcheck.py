@@ -15,6 +15,7 @@ from gputrack.ops import (
     earth_mover,
     features,
     flow,
+    galleries,
     histogram,
     masks,
     mean_shift,
@@ -22,6 +23,7 @@ from gputrack.ops import (
     noise,
     ring,
     surroundings,
+    templates,
 )
 from gputrack.ops.boxes import iou
 from gputrack.ops.climb import pick
@@ -105,6 +107,7 @@ def _calls() -> dict[str, partial[Any]]:
         partial(features.features, *scene, boxes[..., 0] > 0, grid=features.Grid(8, 2, 2.0)),
         partial(crops, pictures, boxes[:, 1], rand(2, 3), side=9),
         partial(correlation.peaks, rand(2, 1, 16, 16), count=3),
+        *_model_calls(scene, colors, sampling, rand),
         *_color_calls(scene, colors, rand),
         *_contour_calls(scene),
         *_flow_calls(pictures, boxes, rand),
@@ -112,6 +115,24 @@ def _calls() -> dict[str, partial[Any]]:
         partial(_generated, boxes, key, key > key.min()),
     ]
     return {call.func.__name__: call for call in calls}
+
+
+def _model_calls(
+    scene: tuple[Any, Tensor], colors: Tensor, sampling: Any, rand: Callable[..., Tensor]
+) -> list[partial[Any]]:
+    (pictures, boxes), large, small = scene, features.Grid(16, 2, 0.5), features.Grid(8, 2, 0.5)
+    recent, slow = (rand(2, 2, 8, 8, 16) - 0.5) / 10
+    template, gallery, rates = (rand(2, 3, 1024) - 0.5) / 10, colors.flatten(1), rand(2)
+    view = pictures, boxes[:, 1], recent, slow, rand(2, 2) / 2, rand(2, 2) + 0.6, rates
+    active, views = boxes[..., 0] > 0, torch.cat([boxes, boxes + 1.3], 1)
+    return [
+        partial(correlation.respond, *scene, active, recent, slow, rand(2, 2), grid=large),
+        partial(correlation.train, *view, grid=large, rounds=1),
+        partial(templates.align, pictures, boxes[:, 0], template, grid=small),
+        partial(templates.learn_template, pictures, views, template, rates, grid=small),
+        partial(galleries.compare_gallery, *scene, gallery, rates > 0, sampling=sampling),
+        partial(galleries.learn_gallery, *scene, gallery, gallery * 2, rates, sampling=sampling),
+    ]
 
 
 def _mask_calls(

@@ -48,18 +48,25 @@ def test_features_agree_in_every_memory_layout(planar, bgr):
     assert cells[:2].abs().amax((1, 2, 3)).min() > 0 and not cells[2].any()
 
 
+@pytest.mark.parametrize("rounds", [1, 3])
 @pytest.mark.parametrize("grid", GRIDS)
-def test_a_filter_stays_in_its_box_and_responds_as_a_literal_correlation(grid):
+def test_a_filter_stays_in_its_box_and_responds_as_a_literal_correlation(grid, rounds):
     n = grid.cells
-    support = torch.zeros(3, 2, n // 2)
-    support[..., n // 4 - 3 : n // 4 + 2] = 1
-    old, rates = torch.full((3, n // 2, n // 2, 16), 1e-4), torch.tensor([5.0, 0.5, 0])
-    rows = frames(), REGIONS[:, 0], old, torch.ones(3, 2, n), support, rates
-    filters, views = both(correlation.train, *rows, grid=grid, rounds=3)
-    response = both(correlation.respond, frames(), REGIONS, ACTIVE, filters, grid=grid)[0, 0]
+    old, slow = (
+        torch.rand(2, 3, n // 2, n // 2, 16, generator=torch.Generator().manual_seed(0)) * 1e-3
+    )
+    shares, widths = torch.tensor([[[4 / n, 6 / n]] * 3, [[0.6, 0.8]] * 3])
+    rates, weights = torch.tensor([5.0, 0.5, 0]), torch.tensor([[1, 0], [0.3, 0.6], [0, 1]])
+    rows = frames(), REGIONS[:, 0], old, slow, shares, widths, rates
+    filters, responses = both(correlation.train, *rows, grid=grid, rounds=rounds)
+    maps = both(correlation.respond, frames(), REGIONS, ACTIVE, filters, slow, weights, grid=grid)
+    before = correlation.respond(frames(), REGIONS, ACTIVE, old, slow, weights, grid=grid)
+    response, box = maps[0, 0], np.s_[n // 4 - 3 : n // 4 + 3, n // 4 - 2 : n // 4 + 2]
 
-    assert not filters[0, support[0, 0] == 0].any() and torch.equal(filters[2], old[2])
-    assert abs(response[n // 2, n // 2] - (filters[0] * views[0]).sum()) < 1e-4
+    assert filters[0].count_nonzero() == filters[0][box].count_nonzero() == 6 * 4 * 16
+    assert torch.equal(filters[2], old[2]) and not responses[2].any()
+    middle = before[:2, 0, n // 2, n // 2]
+    np.testing.assert_allclose((responses * weights).sum(1)[:2], middle, atol=1e-6)
     taps = np.pad(filters[0], ((n // 4, n // 4),) * 2 + ((0, 0),))
     cells = features(frames(), REGIONS, ACTIVE, grid=grid)[0, 0].numpy()
     for down, across in ((0, 0), (2, -3), (-5, 1)):

@@ -10,12 +10,14 @@ from gputrack.ops import (
     earth_mover,
     features,
     flow,
+    galleries,
     histogram,
     mean_shift,
     mixture,
     noise,
     ring,
     surroundings,
+    templates,
 )
 from gputrack.ops.crops import crops
 from gputrack.ops.frames import Frames, Picture
@@ -86,7 +88,27 @@ def cases(device):
         active = torch.tensor([row in rows for row in range(6)], device=device).view(3, 2)
         grid = features.Grid(cells, cell, 0.5)
         calls[f"features-{cells}"] = partial(features.features, frames, boxes, active, grid=grid)
-    return calls | paper_cases(frames, boxes, rand)
+    return calls | model_cases(frames, boxes, rand) | paper_cases(frames, boxes, rand)
+
+
+def model_cases(frames, boxes, rand):
+    """Filters, templates and galleries, at sizes that leave part of each block empty."""
+    frames, boxes = frames[:2], boxes[:2].flip(1) + tensor([0, 0, 0.3, 0.4], boxes.device)
+    rates, sampling = tensor([0, 0.7], boxes.device), SAMPLINGS["hsv"]
+    large, small = features.Grid(24, 2, 0.5), features.Grid(9, 2, 0.5)
+    filters, template = (rand(2, 2, 12, 12, 16) - 0.5) / 20, (rand(2, 3, 81 * 16) - 0.5) / 20
+    regions, gallery = boxes[:, 1], rand(2, 2, 2 * sampling.size) / sampling.size
+    active, views = rates[:, None] * rand(2, 2).argsort(1) > 0, boxes[:, 1:] + rand(2, 4, 4)
+    peaks = rand(2, 2) / 2, rand(2, 2) + 0.6
+    calls = [
+        partial(correlation.respond, frames, boxes, active, *filters, rand(2, 2), grid=large),
+        partial(correlation.train, frames, regions, *filters, *peaks, rates, grid=large, rounds=1),
+        partial(templates.align, frames, regions, template, grid=small),
+        partial(templates.learn_template, frames, views, template, rates, grid=small),
+        partial(galleries.compare_gallery, frames, boxes, gallery[0], rates > 0, sampling=sampling),
+        partial(galleries.learn_gallery, frames, boxes, *gallery, rates, sampling=sampling),
+    ]
+    return {call.func.__name__: call for call in calls}
 
 
 def paper_cases(frames, boxes, rand):

@@ -46,13 +46,16 @@ def calls():
     bins, plane, colors = one(2, 32, 32).int(), one(2, 32, 32), one(2, 2, 16**3)
     axes, prior = one(2, 3, 2, 32), small["segment"].keywords["prior"]
     learn = partial(masks.learn_colors, levels=16, floor=0.3, spared=0.7)
+    grid, taps, view = features.Grid(32, 3, 0.5), one(2, 16, 16, 16), (scene[0], one(2, 4))
     grown = [
         partial(small["cell_colors"], cells=32, levels=16),
         partial(background.subtract, one(2, 3, 32, 32), one(2, 4, 32, 32), axes[:, 0].long(), axes),
         partial(masks.segment, bins, colors, colors[:, 0], plane, plane, axes, prior=prior),
         partial(learn, bins, plane, axes, colors, one(2, 2)),
         partial(flow.round_trip, *grey, points, levels=3, radius=3, iterations=5),
-        partial(small["features"], grid=features.Grid(32, 3, 2.0)),
+        partial(small["features"], grid=grid),
+        partial(correlation.respond, *scene, one(2, 2) > 0, taps, taps, one(2, 2), grid=grid),
+        partial(correlation.train, *view, taps, taps, *one(2, 2, 2), one(2), grid=grid, rounds=1),
         partial(correlation.peaks, one(2, 3, 32, 32), count=3),
         partial(mixture.mixture_similarity, *scene, one(2, 4), one(2, 6, 11), one(2, 6), **smog),
         partial(neighbors.nearest, one(2).long(), points=one(2, 2), groups=one(2).long(), count=3),

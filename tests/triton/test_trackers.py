@@ -1,7 +1,5 @@
 """Whole trackers through the kernels, against the same trackers through the definitions."""
 
-from unittest.mock import patch
-
 import numpy as np
 import pytest
 import torch
@@ -32,12 +30,6 @@ def _follow(device, method):
     assert not torch.equal(runs[0][0][0], runs[0][1][0])
 
 
-def _follow_in_few_programs(device, method):
-    # The interpreter's time goes by programs, not by their size.
-    with patch("gputrack.ops.triton.patches._BLOCK", 2048 if device.type == "cpu" else 128):
-        _follow(device, method)
-
-
 @pytest.mark.parametrize("method", SMALL)
 def test_a_tracker_gives_the_same_tracks(run, method):
-    run(_follow_in_few_programs, method)
+    run(_follow, method)

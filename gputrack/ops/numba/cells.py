@@ -1,14 +1,15 @@
 """Each window's cells and their bins, straight from the frame."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from gputrack.ops.frames import Frames
-from gputrack.ops.numba.patches import cut
+from gputrack.ops.numba.lanes import floor, store_whole
+from gputrack.ops.numba.patches import cut, padded
 from gputrack.ops.numba.runtime import exact, helper, kernel, prange
+from gputrack.ops.numba.simd import LANES, fill, larger, load, point, row_of, scratch, smaller
+from gputrack.ops.numba.tiles import transpose
 
 f32 = np.float32
 
@@ -58,19 +59,23 @@ def cell_axes(frames: Frames, boxes: Tensor, windows: Tensor, cells: int) -> Ten
 def _cell_colors(
     layouts: np.ndarray, windows: np.ndarray, levels: int, rgb: np.ndarray, bins: np.ndarray
 ) -> None:
-    n, scale = rgb.shape[2], f32(levels / 256)
+    n, pitch = rgb.shape[2], padded(rgb.shape[2])
+    room = scratch(3 * n * pitch)
     for t in prange(len(windows)):
-        patch, flat, own = cut(layouts[t], windows[t], n), rgb[t].reshape(3, n * n), bins[t]
+        patch, box, out = point(room, 0), row_of(windows, t), row_of(rgb, t)
+        cut(row_of(layouts, t), box[0], box[1], box[2], box[3], n, patch)
         for c in range(3):
-            for y in range(n):
-                for x in range(n):
-                    rgb[t, c, y, x] = patch[c, x, y]
-        for i in range(n * n):
-            code = np.int32(0)
+            for across in range(0, n, LANES):
+                for down in range(0, n, LANES):
+                    x, y = min(across, n - LANES), min(down, n - LANES)
+                    tile = point(patch, (c * n + x) * pitch + y)
+                    transpose(tile, pitch, point(out, (c * n + y) * n + x), n)
+        for wanted in range(0, n * n, LANES):
+            at, code = min(wanted, n * n - LANES), fill(0)
             for c in range(3):
-                level: Any = np.int32((flat[c, i] * f32(255) + f32(0.5)) * scale)
-                code = code * levels + min(max(level, 0), levels - 1)
-            own[i] = code
+                level = floor((load(out, c * n * n + at) * 255 + 0.5) * (levels / 256))
+                code = code * levels + smaller(larger(level, 0), levels - 1)
+            store_whole(row_of(bins, t), at, code)
 
 
 def cell_colors(
@@ -78,5 +83,5 @@ def cell_colors(
 ) -> tuple[Tensor, Tensor]:
     rgb = windows.new_empty(len(windows), 3, cells, cells)
     bins = windows.new_empty(len(windows), cells, cells, dtype=torch.int32)
-    _cell_colors(frames, windows, levels, rgb, bins.flatten(1))
+    _cell_colors(frames, windows, levels, rgb, bins)
     return rgb, bins

@@ -1,62 +1,74 @@
 """Each target's features, FFTs and filter in one go, while they are in cache."""
 
+import math
 from typing import Any
 
 import numpy as np
-import torch
+from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
-from gputrack.ops.correlation import GROWTH, LEAST_ENERGY, PENALTY
+from gputrack.ops.correlation import FAINTEST, GROWTH, LEAST_ENERGY, PENALTY
 from gputrack.ops.features import Grid
 from gputrack.ops.frames import Frames
-from gputrack.ops.numba.features import Tables, describe, tables
-from gputrack.ops.numba.fft import forward, inverse, inverse_one, waves
+from gputrack.ops.numba.features import cells_of, describe, room_for, tables
+from gputrack.ops.numba.fft import (
+    COLUMN,
+    LONGEST,
+    PLANE,
+    ROW,
+    columns,
+    forward_row,
+    inverse_one,
+    inverse_row,
+)
 from gputrack.ops.numba.runtime import helper, kernel, prange
-from gputrack.ops.numba.simd import LANES, fill, lane_sum, load, scratch, store
+from gputrack.ops.numba.simd import (
+    LANES,
+    Floats,
+    clear,
+    copy,
+    fill,
+    lane_sum,
+    lanes_above,
+    larger,
+    load,
+    point,
+    row_of,
+    scratch,
+    store,
+)
+from gputrack.ops.numba.tiles import row_sums
 
-f32, u64 = np.float32, np.uint64
-_PAIR = 2 * LANES
+f32 = np.float32
+_lowest_bit: Any = trailing_zeros
+_MAP, _SPECTRUM = LONGEST * COLUMN, (LONGEST // 2 + 1) * ROW
+# Two rows of a spectrum and four planes come first in a kernel's room. They are cleared once, for
+# the sake of the lanes that a short side leaves unused.
+_SMALL = 2 * ROW + 4 * PLANE
 
 
 @helper
-def _whole(taps: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
-    """A filter [n/2, n/2, 16] -> its flat spectrum `out`. `cells` is room to work in."""
-    half = len(taps)
-    n, edge = 2 * half, half // 2
-    for j in range(n):
+def _place(n: int, a: Floats, of_a: Any, b: Floats, of_b: Any, margin: int, out: Floats) -> None:
+    """Put a mix of two filters [n/2, n/2, 16] in the middle of a map of zeros."""
+    half, edge = n // 2, n // 4
+    clear(point(out, margin * COLUMN), (n - 2 * margin) * COLUMN)
+    for j in range(half):
         for i in range(half):
-            inside = edge <= j < n - edge
-            value = load(taps, ((j - edge) * half + i) * LANES) if inside else fill(0)
-            store(cells, (j * n + edge + i) * LANES, value)
-    forward(n, cells, out, edge)
+            at = (j * half + i) * LANES
+            value = load(a, at) * of_a + load(b, at) * of_b
+            store(out, (i + edge) * COLUMN + (j + edge) * LANES, value)
 
 
 @helper
-def _respond_one(
-    layout: np.ndarray,
-    regions: np.ndarray,
-    active: np.ndarray,
-    taps: np.ndarray,
-    table: Tables,
-    wave: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    n = out.shape[1]
-    size = (n // 2 + 1) * n * _PAIR
-    cells, sample, h = scratch(n * n * LANES), scratch(size), scratch(size)
-    product = np.empty((2, size // _PAIR), f32)
-    _whole(taps, cells, h)
-    for k in range(len(regions)):
-        if not active[k]:
-            out[k] = 0
-            continue
-        describe(layout, regions[k], table, cells)
-        forward(n, cells, sample, 0)
-        for f in range(product.shape[1]):
-            a, b = load(sample, f * _PAIR), load(sample, f * _PAIR + LANES)
-            c, d = load(h, f * _PAIR), load(h, f * _PAIR + LANES)
-            product[0, f], product[1, f] = lane_sum(a * c + b * d), lane_sum(b * c - a * d)
-        inverse_one(product, wave, out[k])
+def _products(n: int, x: Floats, h: Floats, spare: Floats, out: Floats) -> None:
+    """Sum x conj(h) over the channels of a row: real parts to `out`, the others a plane later."""
+    for at in range(0, n * LANES, LANES):
+        a, b, c, d = load(x, at), load(x, at + COLUMN), load(h, at), load(h, at + COLUMN)
+        store(spare, at, a * c + b * d)
+        store(spare, at + COLUMN, b * c - a * d)
+    for part in range(2):
+        for i in range(0, n, LANES):
+            store(out, part * PLANE + i, row_sums(point(spare, part * COLUMN + i * LANES)))
 
 
 @kernel
@@ -64,195 +76,248 @@ def _respond(
     layouts: np.ndarray,
     regions: np.ndarray,
     active: np.ndarray,
-    filters: np.ndarray,
-    table: Tables,
-    wave: np.ndarray,
+    recent: np.ndarray,
+    slow: np.ndarray,
+    weights: np.ndarray,
+    tables: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    table, windows = point(tables, 0), active.shape[1]
+    n, room = cells_of(table), _room(table, 2 * _MAP)
     for t in prange(len(regions)):
-        _respond_one(layouts[t], regions[t], active[t], filters[t], table, wave, out[t])
+        x, h, planes = point(room, 0), point(room, ROW), point(room, 2 * ROW)
+        cells, taps = point(room, _SMALL), point(room, _SMALL + _MAP)
+        mix, ready = row_of(weights, t), False
+        for w in range(windows):
+            response = point(row_of(out, t), w * n * n)
+            if not active[t, w]:
+                clear(response, n * n)
+                continue
+            region = point(row_of(regions, t), 4 * w)
+            describe(row_of(layouts, t), region, table, point(taps, _MAP), cells, COLUMN, LANES)
+            columns(n, cells, 0, False)
+            if not ready:
+                _place(n, row_of(recent, t), mix[0], row_of(slow, t), mix[1], n // 4, taps)
+                columns(n, taps, n // 4, False)
+                ready = True
+            for k in range(n // 2 + 1):
+                forward_row(n, cells, 0, k, x)
+                forward_row(n, taps, n // 4, k, h)
+                _products(n, x, h, h, point(planes, k * LONGEST))
+            inverse_one(n, planes, response)
+
+
+@helper
+def _room(table: Floats, size: int) -> np.ndarray:
+    """Make room for `_SMALL`, then for `size` floats, and then for `describe`."""
+    room = scratch(_SMALL + size + room_for(table))
+    clear(point(room, 0), _SMALL)
+    return room
 
 
 def respond(
-    frames: Frames, regions: Tensor, active: Tensor, filters: Tensor, *, grid: Grid
+    frames: Frames,
+    regions: Tensor,
+    active: Tensor,
+    recent: Tensor,
+    slow: Tensor,
+    weights: Tensor,
+    *,
+    grid: Grid,
 ) -> Tensor:
     out = regions.new_empty(*regions.shape[:2], grid.cells, grid.cells)
-    _respond(frames, regions, active, filters, tables(grid), waves(grid.cells), out)
+    _respond(frames, regions, active, recent, slow, weights, tables(grid), out)
     return out
 
 
 @helper
-def _confine(free: np.ndarray, support: np.ndarray, cells: np.ndarray, out: np.ndarray) -> None:
-    """Spectrum `free`, which is used up -> the filter `out` [n/2, n/2, 16], zero off the box."""
-    half = len(out)
-    n, edge = 2 * half, half // 2
-    inverse(n, free, cells, edge)
-    for j in range(half):
-        row = support[1, j] / f32(n * n)
-        for i in range(half):
-            value = load(cells, ((j + edge) * n + edge + i) * LANES)
-            store(out, (j * half + i) * LANES, value * (row * support[0, i]))
+def _shapes(n: int, shares: Floats, widths: Floats, out: Floats) -> None:
+    """Fill `out` [4, 32] with the wanted spectrum and the box, each along x and along y."""
+    for axis in range(2):
+        width = np.float64(widths[axis])
+        for i in range(n):
+            decay = max(-2 * (math.pi * min(i, n - i) / n * width) ** 2, FAINTEST)
+            out[axis * LONGEST + i] = math.exp(decay) * width * math.sqrt(2 * math.pi)
+            inside = 0.5 - abs(i + 0.5 - n / 2) + shares[axis] * (n / 2)
+            out[(2 + axis) * LONGEST + i] = min(max(inside, 0.0), 1.0) * (n <= 4 * i < 3 * n)
+
+
+@helper
+def _correct(n: int, x: Floats, room: Floats, damping: Any, margin: int, work: Floats) -> None:
+    """Replace a prior filter in `work` by the change that fits it to the spectrum `x`.
+
+    At each frequency the sample has rank one, so Sherman-Morrison solves that outright.
+    """
+    energy, error, wanted = point(room, 2 * ROW), point(room, 2 * ROW + 2 * PLANE), _wanted(room)
+    columns(n, work, margin, False)
+    for k in range(n // 2 + 1):
+        sample = point(x, k * ROW)
+        forward_row(n, work, margin, k, room)
+        _products(n, sample, room, room, error)
+        for i in range(0, n, LANES):
+            gain = (1 / (n * n)) / (load(energy, k * LONGEST + i) + damping)
+            store(error, i, (load(wanted, i) * wanted[LONGEST + k] - load(error, i)) * gain)
+            store(error, PLANE + i, load(error, PLANE + i) * gain)
+        for i in range(n):
+            a, b = load(sample, i * LANES), load(sample, i * LANES + COLUMN)
+            store(room, i * LANES, a * error[i] - b * error[PLANE + i])
+            store(room, i * LANES + COLUMN, b * error[i] + a * error[PLANE + i])
+        inverse_row(n, work, margin, k, room)
+    columns(n, work, margin, True)
+
+
+@helper
+def _wanted(room: Floats) -> Floats:
+    """Where `_shapes` go: after the rows that `_correct`'s errors take."""
+    return point(room, 2 * ROW + 2 * PLANE + LONGEST)
 
 
 @helper
 def _solve(
-    x: np.ndarray,
-    taps: np.ndarray,
-    wanted: np.ndarray,
-    support: np.ndarray,
-    rate: Any,
-    rounds: int,
-    cells: np.ndarray,
-    out: np.ndarray,
+    n: int, cells: Floats, old: Floats, rate: Any, rounds: int, room: Floats, out: Floats
 ) -> None:
-    """Fill `out` with the filter that `taps` becomes after the sample whose spectrum is `x`."""
-    n, size = wanted.shape[1], len(x)
-    energy, unit = np.empty(size // _PAIR, f32), f32(0)
-    for f in range(len(energy)):
-        a, b = load(x, f * _PAIR), load(x, f * _PAIR + LANES)
-        energy[f] = lane_sum(a * a + b * b)
-        unit += energy[f]
-    unit = unit / f32(len(energy)) + f32(LEAST_ENERGY)
+    """Fill `out` with the filter that `old` becomes after the sample `cells`.
+
+    ADMM's prior and dual are linear in the filter, so they stay in the spatial domain.
+    """
+    work, base, x = point(cells, _MAP), point(cells, 2 * _MAP), point(cells, 3 * _MAP)
+    energy, box, unit = point(room, 2 * ROW), point(_wanted(room), 2 * LONGEST), f32(0)
+    half, edge = n // 2, n // 4
+    columns(n, cells, 0, False)
+    for k in range(half + 1):
+        row, sums = point(x, k * ROW), point(energy, k * LONGEST)
+        forward_row(n, cells, 0, k, row)
+        _products(n, row, row, room, sums)
+        for i in range(n):
+            unit += sums[i]
+    unit = unit / f32((half + 1) * n) + f32(LEAST_ENERGY)
     inertia, penalty = unit / max(rate, f32(1e-9)), unit * f32(PENALTY)
-    old, h, free, kept = scratch(size), scratch(size), scratch(size), scratch(size)
-    _whole(taps, cells, old)
-    for turn in range(rounds):
-        if turn:
-            _whole(out, cells, h)
-        share = penalty / (penalty + inertia)
-        for j in range(n // 2 + 1):
-            for i in range(n):
-                re, im = (j * n + i) * _PAIR, (j * n + i) * _PAIR + LANES
-                # The prior p, and the dual over the penalty, q.
-                p_re, p_im, q_re, q_im = load(old, re), load(old, im), fill(0), fill(0)
-                if turn:
-                    q_re = (load(kept, re) - load(h, re)) * (1 / GROWTH)
-                    q_im = (load(kept, im) - load(h, im)) * (1 / GROWTH)
-                    p_re += (load(h, re) - q_re - p_re) * share
-                    p_im += (load(h, im) - q_im - p_im) * share
-                a, b = load(x, re), load(x, im)
-                gain = f32(1) / (energy[u64(j * n + i)] + penalty + inertia)
-                e_re = (wanted[1, j] * wanted[0, i] - lane_sum(a * p_re + b * p_im)) * gain
-                e_im = lane_sum(b * p_re - a * p_im) * gain
-                g_re, g_im = p_re + q_re + a * e_re - b * e_im, p_im + q_im + b * e_re + a * e_im
-                store(free, re, g_re)
-                store(free, im, g_im)
-                if turn + 1 < rounds:
-                    store(kept, re, g_re)
-                    store(kept, im, g_im)
-        _confine(free, support, cells, out)
+    # Only the dual, which a single round does without, reaches beyond the middle.
+    margin = edge if rounds == 1 else 0
+    _place(n, old, f32(1), old, f32(0), margin, work)
+    copy(point(work, margin * COLUMN), (n - 2 * margin) * COLUMN, point(base, margin * COLUMN))
+    for turn in range(1, rounds + 1):
+        _correct(n, x, room, penalty + inertia, margin, work)
         penalty *= f32(GROWTH)
+        share = penalty / (penalty + inertia)
+        for i in range(margin, n - margin):
+            for j in range(margin, n - margin):
+                at, tap = i * COLUMN + j * LANES, ((j - edge) * half + i - edge) * LANES
+                free, before = load(base, at) + load(work, at), fill(0)
+                new = free * (box[i] * box[LONGEST + j])
+                if (edge <= i < n - edge) & (edge <= j < n - edge):
+                    before = load(old, tap)
+                    store(out, tap, new)
+                if turn < rounds:
+                    dual = (free - new) * (1 / GROWTH)
+                    prior = before + (new - dual - before) * share
+                    store(work, at, prior)
+                    store(base, at, prior + dual)
 
 
 @helper
-def _train_one(
-    layout: np.ndarray,
-    region: np.ndarray,
-    filters: np.ndarray,
-    wanted: np.ndarray,
-    support: np.ndarray,
-    rate: Any,
-    table: Tables,
-    rounds: int,
-    out: np.ndarray,
-    view: np.ndarray,
-) -> None:
-    half = len(out)
-    n, edge = 2 * half, half // 2
-    if not rate > 0:
-        for at in range(0, out.size, LANES):
-            store(out, at, load(filters, at))
-            store(view, at, fill(0))
-        return
-    cells, sample = scratch(n * n * LANES), scratch((half + 1) * n * _PAIR)
-    describe(layout, region, table, cells)
+def _response(n: int, cells: Floats, taps: Floats) -> Any:
+    half, edge, total = n // 2, n // 4, fill(0)
     for j in range(half):
         for i in range(half):
-            store(view, (j * half + i) * LANES, load(cells, ((j + edge) * n + edge + i) * LANES))
-    forward(n, cells, sample, 0)
-    _solve(sample, filters, wanted, support, rate, rounds, cells, out)
+            cell = load(cells, (i + edge) * COLUMN + (j + edge) * LANES)
+            total += cell * load(taps, (j * half + i) * LANES)
+    return lane_sum(total)
 
 
 @kernel
 def _train(
     layouts: np.ndarray,
     regions: np.ndarray,
-    filters: np.ndarray,
-    wanted: np.ndarray,
-    support: np.ndarray,
+    recent: np.ndarray,
+    slow: np.ndarray,
+    shares: np.ndarray,
+    widths: np.ndarray,
     rates: np.ndarray,
-    table: Tables,
+    tables: np.ndarray,
     rounds: int,
     out: np.ndarray,
-    views: np.ndarray,
+    responses: np.ndarray,
 ) -> None:
+    table, size = point(tables, 0), 3 * _MAP + _SPECTRUM
+    n, room = cells_of(table), _room(table, size)
     for t in prange(len(regions)):
-        _train_one(
-            layouts[t],
-            regions[t],
-            filters[t],
-            wanted[t],
-            support[t],
-            rates[t],
-            table,
-            rounds,
-            out[t],
-            views[t],
-        )
+        small, cells, rate = point(room, 0), point(room, _SMALL), row_of(rates, t)[0]
+        old, new, response = row_of(recent, t), row_of(out, t), row_of(responses, t)
+        if rate > 0:
+            region = row_of(regions, t)
+            describe(row_of(layouts, t), region, table, point(cells, size), cells, COLUMN, LANES)
+            response[0] = _response(n, cells, old)
+            response[1] = _response(n, cells, row_of(slow, t))
+            _shapes(n, row_of(shares, t), row_of(widths, t), _wanted(small))
+            _solve(n, cells, old, rate, rounds, small, new)
+        else:
+            copy(old, n * n * LANES // 4, new)
+            response[0] = response[1] = 0
 
 
 def train(
     frames: Frames,
     regions: Tensor,
-    filters: Tensor,
-    wanted: Tensor,
-    support: Tensor,
+    recent: Tensor,
+    slow: Tensor,
+    shares: Tensor,
+    widths: Tensor,
     rates: Tensor,
     *,
     grid: Grid,
     rounds: int,
 ) -> tuple[Tensor, Tensor]:
-    out, views = filters.new_empty(filters.shape), filters.new_empty(filters.shape)
-    _train(frames, regions, filters, wanted, support, rates, tables(grid), rounds, out, views)
-    return out, views
+    out = recent.new_empty(recent.shape), recent.new_empty(len(recent), 2)
+    _train(frames, regions, recent, slow, shares, widths, rates, tables(grid), rounds, *out)
+    return out
 
 
 @helper
-def _peaks_one(response: np.ndarray, out: np.ndarray) -> None:
-    n, count = len(response), len(out)
-    heights = np.zeros(count, f32)
-    for j in range(1, n - 1):
-        for i in range(1, n - 1):
-            top = response[u64(j), u64(i)]
-            if not top > heights[count - 1]:
-                continue
-            left, right, up, down = (
-                response[j, i - 1],
-                response[j, i + 1],
-                response[j - 1, i],
-                response[j + 1, i],
-            )
-            above = max(response[j - 1, i - 1], up, response[j - 1, i + 1])
-            if top < max(left, right, above, response[j + 1, i - 1], down, response[j + 1, i + 1]):
-                continue
-            rank = count - 1
-            while rank and top > heights[rank - 1]:
-                heights[rank] = heights[rank - 1]
-                out[rank, 0], out[rank, 1] = out[rank - 1, 0], out[rank - 1, 1]
-                rank -= 1
-            heights[rank] = top
-            out[rank, 0] = i - n // 2 + (right - left) / (2 * max(2 * top - left - right, 1e-12))
-            out[rank, 1] = j - n // 2 + (down - up) / (2 * max(2 * top - up - down, 1e-12))
+def _offset(peak: Floats, step: int) -> Any:
+    """Where the parabola through a peak and its two neighbours `step` away has its top."""
+    before, after = peak[-step], peak[step]
+    return (after - before) / (f32(2) * max(f32(2) * peak[0] - before - after, f32(1e-12)))
+
+
+@helper
+def _peaks_of(response: Floats, n: int, count: int, heights: Floats, out: Floats) -> None:
+    for k in range(count):
+        heights[k] = out[2 * k] = out[2 * k + 1] = 0
+    end = n * n - n - 1
+    for wanted in range(n + 1, end, LANES):
+        at = min(wanted, end - LANES)
+        values = around = load(response, at)
+        found = lanes_above(values, fill(heights[count - 1])) & (-1 << (wanted - at))
+        if found:
+            for near in range(9):
+                around = larger(load(response, at + (near // 3 - 1) * n + near % 3 - 1), around)
+            found &= ~lanes_above(around, values)
+        while found:
+            cell = at + _lowest_bit(found)
+            found &= found - 1
+            peak, x, rank = point(response, cell), cell % n, count - 1
+            if (x > 0) & (x < n - 1) & (peak[0] > heights[rank]):
+                while rank and peak[0] > heights[rank - 1]:
+                    heights[rank] = heights[rank - 1]
+                    out[2 * rank], out[2 * rank + 1] = out[2 * rank - 2], out[2 * rank - 1]
+                    rank -= 1
+                heights[rank] = peak[0]
+                out[2 * rank] = x - n // 2 + _offset(peak, 1)
+                out[2 * rank + 1] = cell // n - n // 2 + _offset(peak, n)
 
 
 @kernel
 def _peaks(responses: np.ndarray, out: np.ndarray) -> None:
+    n, count = responses.shape[2], out.shape[2]
+    heights = scratch(count)
     for t in prange(len(responses)):
         for k in range(responses.shape[1]):
-            _peaks_one(responses[t, k], out[t, k])
+            response = point(row_of(responses, t), k * n * n)
+            _peaks_of(response, n, count, point(heights, 0), point(row_of(out, t), 2 * k * count))
 
 
 def peaks(responses: Tensor, *, count: int) -> Tensor:
-    out = torch.zeros(*responses.shape[:2], count, 2, dtype=torch.float32)
+    out = responses.new_empty(*responses.shape[:2], count, 2)
     _peaks(responses, out)
     return out

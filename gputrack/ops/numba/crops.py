@@ -1,38 +1,39 @@
 """Crops straight from the frame, channels-last."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
 from gputrack.ops.crops import within
 from gputrack.ops.frames import Frames
-from gputrack.ops.numba.patches import cut
+from gputrack.ops.numba.patches import cut, padded
 from gputrack.ops.numba.runtime import helper, kernel, prange
-from gputrack.ops.numba.simd import LANES, load, scratch, store, store_transposed
-
-u64 = np.uint64
+from gputrack.ops.numba.simd import LANES, Floats, keep, point, row_of, scratch
+from gputrack.ops.numba.tiles import TILE, transpose
 
 
 @helper
 def _crop(
-    layout: np.ndarray, region: np.ndarray, color: np.ndarray, inside: np.ndarray, out: np.ndarray
+    layout: Any, region: Floats, color: np.ndarray, inside: np.ndarray, out: np.ndarray
 ) -> None:
-    side = len(out)
-    rgb, tile, rows = cut(layout, region, side), scratch(LANES**2), scratch(3 * LANES**2)
-    pitch, flat = rgb.shape[2], out.reshape(-1)
-    tile[:] = 0
+    side, flat = len(out), point(out, 0)
+    pitch = padded(side)
+    room = scratch(3 * TILE + (3 * side + LANES) * pitch)
+    rows, rgb = point(room, 0), point(room, 3 * TILE)
+    cut(layout, region[0], region[1], region[2], region[3], side, rgb)
     # The patch comes transposed, and is turned back a tile at a time.
     for left in range(0, side, LANES):
-        width = min(LANES, side - left)
         for top in range(0, side, LANES):
             for c in range(3):
-                for i in range(width):
-                    store(tile, i * LANES, load(rgb, (c * side + left + i) * pitch + top))
-                store_transposed(rows, c * LANES**2, tile)
+                tile = point(rgb, (c * side + left) * pitch + top)
+                transpose(tile, pitch, point(rows, c * TILE), LANES)
             for j in range(min(LANES, side - top)):
                 to = ((top + j) * side + left) * 3
-                for i in range(width):
+                for i in range(min(LANES, side - left)):
                     for c in range(3):
-                        flat[u64(to + 3 * i + c)] = rows[u64((c * LANES + j) * LANES + i)]
+                        flat[to + 3 * i + c] = rows[c * TILE + j * LANES + i]
+    keep(room)
     for y in range(side):
         if not (inside[1, y] and inside[0, 0] and inside[0, -1]):
             for x in range(side):
@@ -49,7 +50,7 @@ def _crops(
     out: np.ndarray,
 ) -> None:
     for t in prange(len(regions)):
-        _crop(layouts[t], regions[t], colors[t], inside[t], out[t])
+        _crop(row_of(layouts, t), row_of(regions, t), colors[t], inside[t], out[t])
 
 
 def crops(frames: Frames, regions: Tensor, colors: Tensor, *, side: int) -> Tensor:

@@ -1,179 +1,228 @@
-"""From the frame's bytes to tapered cells in one pass, with a cell's 16 channels in one vector.
+"""From the frame's bytes to tapered cells, a column at a time.
 
-The patch comes transposed, and stays so until the cells are written.
+Gradients and orientations have 16 samples of a column in a vector. They are pooled across, and
+transposed so that a vector holds the 16 channels, which are then pooled down.
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from gputrack.ops.features import CEILING, FLOOR, MIXING, Grid, fade, shares
+from gputrack.ops.features import CEILING, FLOOR, MIXING, ORIENTATIONS, Grid, fade, shares
 from gputrack.ops.frames import Frames
-from gputrack.ops.numba.patches import cut
+from gputrack.ops.numba.patches import cut, padded
 from gputrack.ops.numba.runtime import helper, inlined, kernel, prange
 from gputrack.ops.numba.simd import (
     LANES,
+    Floats,
+    clear,
     fill,
     if_above,
-    lane_sum,
     larger,
     load,
+    point,
     root,
+    row_of,
     scratch,
     smaller,
     store,
 )
+from gputrack.ops.numba.tiles import TILE, row_sums, transpose
 
-f32, u64 = np.float32, np.uint64
-Tables = tuple[np.ndarray, np.ndarray, np.ndarray]
+f32 = np.float32
+# Where the parts of `tables` begin, after the rows of `MIXING`.
+_SIZES, _FAR, _NEAR, _MIDDLE, _IS_HOG, _MOST, _TAPER = (row * LANES for row in range(6, 13))
+# The floats from one column of energies to the next: 32 cells at most, and a border.
+_LINE = 3 * LANES
 
 
 @cache
-def tables(grid: Grid) -> Tables:
-    """Return the mixing [6, 16], the shares [3, cell] and the taper [cells] for a kernel."""
-    return np.array(MIXING, f32), np.array(shares(grid.cell), f32), np.array(fade(grid), f32)
+def tables(grid: Grid) -> np.ndarray:
+    """Return all that `describe` needs to know of a grid, as one array."""
+    (far, *_), (near, middle, *_), _ = shares(grid.cell)
+    middle, hog, mean = middle * (grid.cell - 2), np.arange(LANES) < ORIENTATIONS, grid.cell**-2
+    sizes = np.resize([grid.cells, grid.cell, near / far, middle / far], LANES)
+    # What a sample counts for, down a cell: from just outside, on its edge, and in its middle.
+    pairs = (far, 0), (near, mean), (middle, mean * (grid.cell - 2))
+    down = [np.where(hog, share * far, color) for share, color in pairs]
+    rows = *MIXING, sizes, *down, hog, np.where(hog, CEILING, np.inf), fade(grid)
+    return np.concatenate(rows).astype(f32)
 
 
 @inlined
-def _gradients(rgb: np.ndarray, y: int, out: np.ndarray) -> None:
-    """Fill `out` [3, side] with row y's strongest gradient of the three colours: x, y, length."""
-    side = out.shape[1]
-    _, rows, pitch = rgb.shape
-    for wanted in range(0, side, LANES):
-        x = min(wanted, side - LANES)
-        best_x, best_y, best = fill(0), fill(0), fill(-1)
-        for c in range(3):
-            at = (c * rows + y + 1) * pitch + x + 1
-            across = load(rgb, at + 1) - load(rgb, at - 1)
-            down = load(rgb, at + pitch) - load(rgb, at - pitch)
-            strength = across * across + down * down
-            best_x = if_above(strength, best, across, best_x)
-            best_y = if_above(strength, best, down, best_y)
-            best = larger(strength, best)
-        store(out, x, best_x)
-        store(out, side + x, best_y)
-        store(out, 2 * side + x, root(best))
+def cells_of(table: Floats) -> int:
+    """The cells along each side of the grid."""
+    return int(table[_SIZES])
+
+
+@helper
+def room_for(table: Floats) -> int:
+    """The floats that `describe` needs to work in."""
+    n = cells_of(table)
+    pitch = padded(n * int(table[_SIZES + 1]) + 2)
+    return 3 * pitch * pitch + 2 * (pitch + LANES) * LANES + 2 * (n + 2) * _LINE + 3 * TILE
+
+
+@helper
+def _gradient(rgb: Floats, pitch: int, plane: int, reach: Any) -> tuple[Any, Any, Any]:
+    """The strongest gradient of the three colours: its x, its y, and `reach` times its length."""
+    best_x, best_y, best = fill(0), fill(0), fill(-1)
+    for c in range(3):
+        at = c * plane
+        across = load(rgb, at + pitch) - load(rgb, at - pitch)
+        down = load(rgb, at + 1) - load(rgb, at - 1)
+        strength = across * across + down * down
+        best_x = if_above(strength, best, across, best_x)
+        best_y = if_above(strength, best, down, best_y)
+        best = larger(strength, best)
+    return best_x, best_y, root(best) * reach
 
 
 @inlined
-def _pool(
-    rgb: np.ndarray, n: int, cell: int, mixing: np.ndarray, share: np.ndarray, out: np.ndarray
+def _direction(gradient: tuple[Any, Any, Any], cos: Any, sin: Any) -> Any:
+    return larger(gradient[0] * cos + (gradient[1] * sin + gradient[2]), 0)
+
+
+@helper
+def _pool_across(
+    rgb: Floats, table: Floats, i: int, carried: Floats, tile: Floats, line: Floats
 ) -> None:
-    """Add the samples' directions to `out` [n + 2, n, 16], which has a spare row at each end."""
-    gradient, line = np.empty((3, n * cell), f32), scratch((n + 1) * LANES)
-    of_y, of_x, of_length = load(mixing, 0), load(mixing, LANES), load(mixing, 2 * LANES)
-    for y in range(n * cell):
-        _gradients(rgb, y, gradient)
-        before = own = fill(0)
-        for i in range(n):
-            after = fill(0)
-            for k in range(cell):
-                x = u64(i * cell + k)
-                value = of_x * gradient[0, x] + of_y * gradient[1, x] + of_length * gradient[2, x]
-                value = larger(value, 0)
-                own += value * share[1, k]
-                if 2 * k + 1 < cell:
-                    before += value * share[0, k]
-                if 2 * k + 1 > cell:
-                    after += value * share[2, k]
-            store(line, i * LANES, before)
-            before, own = own, after
-        store(line, n * LANES, before)
-        for k in range(3):
-            weight, start = share[k, y % cell], (y // cell + k) * n * LANES
-            if weight > 0:
-                for at in range(0, n * LANES, LANES):
-                    store(out, start + at, load(out, start + at) + load(line, at + LANES) * weight)
+    """Fill `line` [side, 16] with the channels of column `i` of cells, for each row of samples.
+
+    A cell shares its last column with the next cell, and that cell's first with itself. What the
+    two give to the next cell is `carried` to the next call. So the first call is for column -1.
+    """
+    n, cell = cells_of(table), int(table[_SIZES + 1])
+    side, near, middle = n * cell, fill(table[_SIZES + 2]), fill(table[_SIZES + 3])
+    pitch, reach = padded(side + 2), fill(table[2 * LANES])
+    plane = (side + 2) * pitch
+    for wanted in range(0, side, LANES):
+        y = min(wanted, side - LANES)
+        at = (i * cell + 1) * pitch + y + 1
+        inner = last = beyond = (fill(0), fill(0), fill(0))
+        if i >= 0:
+            last = _gradient(point(rgb, at + (cell - 1) * pitch), pitch, plane, reach)
+            if cell == 3:
+                inner = _gradient(point(rgb, at + pitch), pitch, plane, reach)
+        if i < n - 1:
+            beyond = _gradient(point(rgb, at + cell * pitch), pitch, plane, reach)
+        carry = point(carried, wanted * LANES)
+        for k in range(ORIENTATIONS):
+            cos, sin = fill(table[k]), fill(table[LANES + k])
+            a, b = _direction(last, cos, sin), _direction(beyond, cos, sin)
+            value = load(carry, k * LANES) + (a * near + b)
+            if cell == 3:
+                value += _direction(inner, cos, sin) * middle
+            store(tile, k * LANES, value)
+            store(carry, k * LANES, b * near + a)
+        if i >= 0:
+            red = green = blue = fill(0)
+            for x in range(at, at + cell * pitch, pitch):
+                red += load(rgb, x)
+                green += load(rgb, x + plane)
+                blue += load(rgb, x + 2 * plane)
+            for k in range(ORIENTATIONS, LANES):
+                value = red * table[3 * LANES + k] + green * table[4 * LANES + k]
+                store(tile, k * LANES, value + blue * table[5 * LANES + k])
+            transpose(tile, LANES, point(line, y * LANES), LANES)
 
 
 @helper
-def _gains(directions: np.ndarray, n: int) -> np.ndarray:
-    """Return [n, n]: one over the root of each cell's smoothed energy."""
-    energy, gains = np.empty((n + 2, n + 2), f32), np.empty((n, n), f32)
-    for j in range(n + 2):
-        row = min(max(j, 1), n) * n * LANES
-        for i in range(n):
-            cell = load(directions, row + i * LANES)
-            energy[j, u64(i + 1)] = lane_sum(cell * cell)
-        energy[j, 0], energy[j, n + 1] = energy[j, 1], energy[j, n]
-    line = np.empty(n + 2, f32)
+def _pool_down(
+    line: Floats, table: Floats, squares: Floats, energy: Floats, out: Floats, down: int
+) -> None:
+    """`line` [side, 16] -> a column of cells `down` apart, and their `energy` [n + 2]."""
+    n, step = cells_of(table), int(table[_SIZES + 1]) * LANES
+    far, near, middle = load(table, _FAR), load(table, _NEAR), load(table, _MIDDLE)
+    is_hog = load(table, _IS_HOG)
     for j in range(n):
-        for i in range(n + 2):
-            line[i] = energy[j, i] + f32(2) * energy[u64(j + 1), i] + energy[u64(j + 2), i]
-        for i in range(n):
-            around = line[i] + f32(2) * line[u64(i + 1)] + line[u64(i + 2)]
-            gains[j, i] = f32(1) / np.sqrt(around * f32(1 / 16) + f32(FLOOR**2))
-    return gains
-
-
-@inlined
-def _fill(rgb: np.ndarray, cell: int, table: Tables, out: np.ndarray) -> None:
-    mixing, share, taper = table
-    n, mean = len(taper), fill(0)
-    side, pitch = n * cell, rgb.shape[2]
-    directions = scratch((n + 2) * n * LANES)
-    for at in range(0, len(directions), LANES):
-        store(directions, at, fill(0))
-    _pool(rgb, n, cell, mixing, share, directions)
-    gains, rows, colors = _gains(directions, n), np.empty(3 * side, f32), np.empty(3 * n, f32)
-    red, green, blue = load(mixing, 3 * LANES), load(mixing, 4 * LANES), load(mixing, 5 * LANES)
-    for j in range(n):
-        for c in range(3):
-            for wanted in range(0, side, LANES):
-                x, summed = min(wanted, side - LANES), fill(0)
-                for k in range(cell):
-                    summed += load(rgb, (c * (side + 2) + j * cell + k + 1) * pitch + x + 1)
-                store(rows, c * side + x, summed * (1 / cell**2))
-        for i in range(3 * n):
-            color = f32(0)
-            for k in range(cell):
-                color += rows[u64(i * cell + k)]
-            colors[i] = color
-        for i in range(n):
-            at = (j * n + i) * LANES
-            value = smaller(load(directions, at + n * LANES) * gains[j, i], CEILING)
-            value += red * colors[i] + green * colors[u64(n + i)] + blue * colors[u64(2 * n + i)]
-            store(out, (i * n + j) * LANES, value)
-            mean += value
-    mean *= 1 / n**2
-    for j in range(n):
-        for i in range(n):
-            at = (j * n + i) * LANES
-            store(out, at, (load(out, at) - mean) * (taper[j] * taper[i]))
+        at = j * step
+        value = (load(line, at - LANES) + load(line, at + step)) * far
+        value += (load(line, at) + load(line, at + step - LANES)) * near
+        value += load(line, at + LANES) * middle
+        store(out, j * down, value)
+        store(squares, j * LANES, value * value * is_hog)
+    for j in range(0, n, LANES):
+        store(energy, j + 1, row_sums(point(squares, j * LANES)))
+    energy[0], energy[n + 1] = energy[1], energy[n]
 
 
 @helper
-def describe(layout: np.ndarray, region: np.ndarray, table: Tables, out: np.ndarray) -> None:
-    """Fill flat `out` [cells x cells x 16] with the features of one region."""
-    cell = table[1].shape[1]
-    side = len(table[2]) * cell
-    grown = region.copy()
-    for axis in range(2):
-        margin = (region[axis + 2] - region[axis]) / f32(side)
-        grown[axis] -= margin
-        grown[axis + 2] += margin
-    rgb = cut(layout, grown, side + 2)
-    # Each branch inlines the loops with a known cell size, which LLVM then unrolls.
-    if cell == 2:
-        _fill(rgb, 2, table, out)
-    else:
-        _fill(rgb, 3, table, out)
+def _normalise(
+    energies: Floats, gains: Floats, table: Floats, out: Floats, across: int, down: int
+) -> None:
+    """Divide by the energy around each cell, take the mean away, and taper."""
+    n, mean = cells_of(table), fill(0)
+    for i in range(n):
+        before, after = max(i - 1, 0) * _LINE, min(i + 1, n - 1) * _LINE
+        for j in range(0, n, LANES):
+            around = fill(0)
+            for k in range(j, j + 3):
+                row = load(energies, before + k) + load(energies, after + k)
+                around += (row + load(energies, i * _LINE + k) * 2) * (2 if k == j + 1 else 1)
+            store(gains, i * _LINE + j, 1 / root(around * (1 / 16) + FLOOR**2))
+    is_hog, most = load(table, _IS_HOG), load(table, _MOST)
+    for i in range(n):
+        column = fill(0)
+        for j in range(n):
+            at, gain = i * across + j * down, is_hog * gains[i * _LINE + j] + (1 - is_hog)
+            value = smaller(load(out, at) * gain, most)
+            store(out, at, value)
+            column += value
+        mean += column
+    mean *= 1 / (n * n)
+    for i in range(n):
+        taper = fill(table[_TAPER + i])
+        for j in range(n):
+            at = i * across + j * down
+            store(out, at, (load(out, at) - mean) * (taper * table[_TAPER + j]))
+
+
+@helper
+def describe(
+    layout: Any, region: Floats, table: Floats, room: Floats, out: Floats, across: int, down: int
+) -> None:
+    """Write one region's features to `out`, where cell x, y is at x * across + y * down."""
+    n = cells_of(table)
+    side = n * int(table[_SIZES + 1])
+    x1, y1, x2, y2 = region[0], region[1], region[2], region[3]
+    wide, tall, pitch = (x2 - x1) / f32(side), (y2 - y1) / f32(side), padded(side + 2)
+    cut(layout, x1 - wide, y1 - tall, x2 + wide, y2 + tall, side + 2, room)
+    carried, size = point(room, 3 * pitch * pitch), (pitch + LANES) * LANES
+    line, tile = point(carried, size + LANES), point(carried, 2 * size)
+    squares, energies = point(tile, TILE), point(tile, 3 * TILE)
+    clear(carried, 2 * size + 3 * TILE + n * _LINE)
+    for i in range(-1, n):
+        _pool_across(room, table, i, carried, tile, line)
+        if i >= 0:
+            energy = point(energies, i * _LINE)
+            _pool_down(line, table, squares, energy, point(out, i * across), down)
+    _normalise(energies, point(energies, (n + 2) * _LINE), table, out, across, down)
 
 
 @kernel
 def _features(
-    layouts: np.ndarray, regions: np.ndarray, active: np.ndarray, table: Tables, out: np.ndarray
+    layouts: np.ndarray,
+    regions: np.ndarray,
+    active: np.ndarray,
+    tables: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    for t in prange(len(regions)):
-        for k in range(regions.shape[1]):
-            if active[t, k]:
-                describe(layouts[t], regions[t, k], table, out[t, k])
-            else:
-                out[t, k] = 0
+    table = point(tables, 0)
+    room, n = scratch(room_for(table)), cells_of(table)
+    for t in prange(len(out)):
+        if active[t]:
+            layout = row_of(layouts, t // (len(out) // len(layouts)))
+            describe(
+                layout, row_of(regions, t), table, point(room, 0), row_of(out, t), LANES, n * LANES
+            )
+        else:
+            clear(row_of(out, t), n * n * LANES)
 
 
 def features(frames: Frames, regions: Tensor, active: Tensor, *, grid: Grid) -> Tensor:
     out = regions.new_empty(*regions.shape[:2], grid.cells, grid.cells, LANES)
-    _features(frames, regions, active, tables(grid), out.flatten(2))
+    _features(frames, regions.flatten(0, 1), active.flatten(), tables(grid), out.flatten(0, 1))
     return out

@@ -1,22 +1,43 @@
 """Two-dimensional real FFTs of 16 channels at once, one channel to a vector lane.
 
-A map is [n, n, 16] and its spectrum [n/2 + 1, n, 2, 16]: the non-negative vertical frequencies,
-all horizontal ones, and the real and imaginary parts. Neither direction scales its result.
-Staying inside a kernel keeps a target's data in cache, which library calls between ops cannot.
+A map is [x, y, 16], with `COLUMN` floats from one column to the next. Its spectrum is made a row
+at a time, for the n/2 + 1 non-negative vertical frequencies: n real parts, and n imaginary ones
+`COLUMN` floats later. Staying inside a kernel keeps a target's data in cache, which library calls
+between ops cannot.
 """
 
 import cmath
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numba.core import types
 
+from gputrack.ops.numba.lanes import floor
 from gputrack.ops.numba.runtime import helper
-from gputrack.ops.numba.simd import FLAGS, LANES, Vector, fill, intrinsic, load, pointer, store
+from gputrack.ops.numba.simd import (
+    FLAGS,
+    LANES,
+    Floats,
+    Vector,
+    clear,
+    fill,
+    intrinsic,
+    lane_numbers,
+    load,
+    point,
+    pointer,
+    store,
+)
+from gputrack.ops.numba.tiles import transpose
+
+LONGEST = 32
+# One vector more than the longest side: with a power of two, a row would share one set of a cache.
+COLUMN = (LONGEST + 1) * LANES
+ROW = 2 * COLUMN
+PLANE = LONGEST * LONGEST
+"""One channel's real or imaginary parts, as `inverse_one` takes them."""
 
 _VECTOR = Vector(LANES)
-_PAIR = 2 * LANES
 Complex = tuple[Any, Any]
 
 
@@ -73,7 +94,7 @@ _of_16, _of_24, _of_32 = map(_transform, (16, 24, 32))
 
 
 @helper
-def _line(n: int, data: np.ndarray, real: int, imaginary: int, stride: int) -> None:
+def _line(n: int, data: Floats, real: int, imaginary: int, stride: int) -> None:
     """Transform n complex vectors in place. Swapping the two parts gives the inverse."""
     if n == 32:
         _of_32(data, real, imaginary, stride)
@@ -84,80 +105,67 @@ def _line(n: int, data: np.ndarray, real: int, imaginary: int, stride: int) -> N
 
 
 @helper
-def forward(n: int, cells: np.ndarray, spectrum: np.ndarray, margin: int) -> None:
-    """Flat `cells` -> flat `spectrum`; `cells` is used up.
-
-    The outer `margin` columns on either side, an even number, count as zero.
-    """
-    row = n * LANES
+def columns(n: int, cells: Floats, margin: int, back: bool) -> None:
+    """Transform a map's columns in place, or `back`, but for an even `margin` on either side."""
     # Two real columns go through as one complex one, and are parted by symmetry.
     for i in range(margin, n - margin, 2):
-        _line(n, cells, i * LANES, (i + 1) * LANES, row)
-    for k in range(n // 2 + 1):
-        for i in range(0, n, 2):
-            a = b = c = d = fill(0)
-            if margin <= i < n - margin:
-                here, mirror = k * row + i * LANES, (n - k) % n * row + i * LANES
-                a, b = load(cells, here) * 0.5, load(cells, here + LANES) * 0.5
-                c, d = load(cells, mirror) * 0.5, load(cells, mirror + LANES) * 0.5
-            at = (k * n + i) * _PAIR
-            store(spectrum, at, a + c)
-            store(spectrum, at + LANES, b - d)
-            store(spectrum, at + _PAIR, b + d)
-            store(spectrum, at + _PAIR + LANES, c - a)
-        _line(n, spectrum, k * n * _PAIR, k * n * _PAIR + LANES, _PAIR)
+        _line(n, cells, (i + back) * COLUMN, (i + 1 - back) * COLUMN, LANES)
 
 
 @helper
-def inverse(n: int, spectrum: np.ndarray, cells: np.ndarray, margin: int) -> None:
-    """Flat `spectrum`, which is used up -> flat `cells`, but for the outer `margin` columns."""
-    row = n * LANES
-    for k in range(n // 2 + 1):
-        _line(n, spectrum, k * n * _PAIR + LANES, k * n * _PAIR, _PAIR)
-        for i in range(margin, n - margin, 2):
-            at = (k * n + i) * _PAIR
-            a, b = load(spectrum, at), load(spectrum, at + LANES)
-            c, d = load(spectrum, at + _PAIR), load(spectrum, at + _PAIR + LANES)
-            here, mirror = k * row + i * LANES, (n - k) % n * row + i * LANES
-            store(cells, here, a - d)
-            store(cells, here + LANES, b + c)
-            store(cells, mirror, a + d)
-            store(cells, mirror + LANES, c - b)
+def forward_row(n: int, cells: Floats, margin: int, k: int, row: Floats) -> None:
+    """After `columns`, fill `row` with frequency k. The columns of the `margin` count as zero."""
+    here, mirror = point(cells, k * LANES), point(cells, (n - k if k else 0) * LANES)
+    for i in range(0, n, 2):
+        a = b = c = d = fill(0)
+        if margin <= i < n - margin:
+            a, b = load(here, i * COLUMN) * 0.5, load(here, (i + 1) * COLUMN) * 0.5
+            c, d = load(mirror, i * COLUMN) * 0.5, load(mirror, (i + 1) * COLUMN) * 0.5
+        store(row, i * LANES, a + c)
+        store(row, i * LANES + COLUMN, b - d)
+        store(row, (i + 1) * LANES, b + d)
+        store(row, (i + 1) * LANES + COLUMN, c - a)
+    _line(n, row, 0, COLUMN, LANES)
+
+
+@helper
+def inverse_row(n: int, cells: Floats, margin: int, k: int, row: Floats) -> None:
+    """Undo `forward_row`, times n. `row` is used up."""
+    here, mirror = point(cells, k * LANES), point(cells, (n - k if k else 0) * LANES)
+    _line(n, row, COLUMN, 0, LANES)
     for i in range(margin, n - margin, 2):
-        _line(n, cells, (i + 1) * LANES, i * LANES, row)
-
-
-@cache
-def waves(n: int) -> np.ndarray:
-    """Return the cosines and sines [2, n, n] of `inverse_one`, by frequency and place."""
-    angles = np.outer(np.arange(n), np.arange(n) - n // 2) * (2 * np.pi / n)
-    return np.array([np.cos(angles), np.sin(angles)], np.float32)
+        a, b = load(row, i * LANES), load(row, i * LANES + COLUMN)
+        c, d = load(row, (i + 1) * LANES), load(row, (i + 1) * LANES + COLUMN)
+        store(here, i * COLUMN, a - d)
+        store(here, (i + 1) * COLUMN, b + c)
+        store(mirror, i * COLUMN, a + d)
+        store(mirror, (i + 1) * COLUMN, c - b)
 
 
 @helper
-def inverse_one(spectrum: np.ndarray, wave: np.ndarray, out: np.ndarray) -> None:
-    """One channel's parts [2, (n/2 + 1) n] -> `out` [n, n], scaled, with its origin in the middle.
+def inverse_one(n: int, planes: Floats, out: Floats) -> None:
+    """One channel's spectrum -> `out` [n, n], scaled, with its origin in the middle.
 
-    With no channels to fill the lanes, plain sums along a row are quicker than an FFT.
+    `planes` [4, 32, 32] starts with the real and the imaginary parts, and is used up. With no
+    channels to fill the lanes, a row of frequencies does, and then a column of places.
     """
-    n = len(out)
-    rows = np.empty((n // 2 + 1, 2, n), np.float32)
-    for wanted in range(0, n, LANES):
-        x = min(wanted, n - LANES)
-        for k in range(n // 2 + 1):
-            real = imaginary = fill(0)
-            for i in range(n):
-                cos, sin = load(wave, i * n + x), load(wave, (n + i) * n + x)
-                a, b = spectrum[0, np.uint64(k * n + i)], spectrum[1, np.uint64(k * n + i)]
-                real += cos * a - sin * b
-                imaginary += sin * a + cos * b
-            # Each row but the first and the last also stands for its mirror image.
-            scale = (2 if 0 < k < n // 2 else 1) / n**2
-            store(rows, 2 * k * n + x, real * scale)
-            store(rows, (2 * k + 1) * n + x, imaginary * scale)
-        for y in range(n):
-            value = fill(0)
-            for k in range(n // 2 + 1):
-                real, imaginary = load(rows, 2 * k * n + x), load(rows, (2 * k + 1) * n + x)
-                value += real * wave[0, k, y] - imaginary * wave[1, k, y]
-            store(out, y * n + x, value)
+    signs = 1 - (lane_numbers() - floor(lane_numbers() * 0.5) * 2) * 2
+    for k in range(n // 2 + 1):
+        # Each row but the first and the last also stands for its mirror image.
+        scale = signs * ((2 if 0 < k < n // 2 else 1) * (1 - k % 2 * 2) / (n * n))
+        for i in range(4):
+            at = i // 2 * PLANE + k * LONGEST + i % 2 * LANES
+            store(planes, at, load(planes, at) * scale)
+    for part in range(2):
+        clear(point(planes, part * PLANE + (n // 2 + 1) * LONGEST), (n // 2 - 1) * LONGEST)
+    for turn in range(2):
+        source, turned = point(planes, turn * 2 * PLANE), point(planes, (1 - turn) * 2 * PLANE)
+        for x in range(0, n, LANES):
+            _line(n, source, PLANE + x, x, LONGEST)
+            for part in range(0, (2 - turn) * PLANE, PLANE):
+                for y in range(0, n, LANES):
+                    tile = point(source, part + y * LONGEST + x)
+                    transpose(tile, LONGEST, point(turned, part + x * LONGEST + y), LONGEST)
+    for y in range(n):
+        store(out, y * n, load(planes, y * LONGEST))
+        store(out, y * n + n - LANES, load(planes, y * LONGEST + n - LANES))

@@ -22,12 +22,15 @@ from gputrack.ops.numba.lanes import (
 from gputrack.ops.numba.runtime import exact, helper, inlined, kernel, prange
 from gputrack.ops.numba.simd import (
     LANES,
+    Floats,
     fill,
     if_above,
     lane_sum,
     larger,
     load,
+    point,
     root,
+    row_of,
     smaller,
     store,
 )
@@ -125,19 +128,36 @@ def total(values: np.ndarray) -> Any:
     return result
 
 
+@helper
+def tally(
+    layout: np.ndarray,
+    box: Floats,
+    points: np.ndarray,
+    code: Code,
+    at: np.ndarray,
+    weight: np.ndarray,
+    bins: np.ndarray,
+    mass: float,
+    out: Floats,
+) -> None:
+    """Add a box's histogram, which sums to `mass`, to `out`. Three arrays are room to work in."""
+    place(layout, (box[0], box[1], box[2], box[3]), points, code, at, weight)
+    read_bins(at, layout[5], code, bins)
+    scale = f32(mass) / max(total(weight), f32(1e-12))
+    for p in range(len(bins)):
+        out[bins[p]] += weight[p] * scale
+
+
 @kernel
 def _histograms(
     layouts: np.ndarray, boxes: np.ndarray, points: np.ndarray, code: Code, out: np.ndarray
 ) -> None:
     size = points.shape[1]
+    at, weight, bins = np.empty(size, np.int64), np.empty(size, f32), np.empty(size, np.uint32)
     for t in prange(len(boxes)):
-        at, weight, bins = np.empty(size, np.int64), np.empty(size, f32), np.empty(size, np.uint32)
         for n in range(boxes.shape[1]):
-            place(layouts[t], boxes[t, n], points, code, at, weight)
-            read_bins(at, layouts[t, 5], code, bins)
-            scale = f32(1) / max(total(weight), f32(1e-12))
-            for p in range(size):
-                out[t, n, bins[p]] += weight[p] * scale
+            box, own = point(row_of(boxes, t), 4 * n), point(row_of(out, t), n * out.shape[2])
+            tally(layouts[t], box, points, code, at, weight, bins, 1.0, own)
 
 
 def histograms(frames: Frames, boxes: Tensor, *, sampling: Sampling) -> Tensor:

@@ -11,15 +11,14 @@ from llvmlite import ir
 from numba.core import cgutils, types
 
 from gputrack.ops.numba.runtime import byte_at, helper, intrinsic
-from gputrack.ops.numba.simd import FLAGS, LANES, Vector
+from gputrack.ops.numba.simd import FLAGS, LANES, Vector, element
 
 _FLOATS = Vector(LANES)
 _INTS, _LONGS = (ir.VectorType(ir.IntType(bits), LANES) for bits in (32, 64))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), to.as_pointer())
+    return builder.bitcast(element(context, builder, kind, array, offset), to.as_pointer())
 
 
 def _splat(builder: Any, scalar: Any) -> Any:
@@ -111,6 +110,27 @@ def store_whole(context: Any, array: Any, offset: Any, vector: Any) -> Any:
         builder.store(builder.fptosi(values[2], _INTS), place, align=4)
 
     return types.void(array, types.int64, vector), generate
+
+
+@intrinsic
+def address_of(context: Any, pointer: Any) -> Any:
+    """A pointer as a whole number."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(values[0], ir.IntType(64))
+
+    return types.int64(pointer), generate
+
+
+@intrinsic
+def copy_byte(context: Any, source: Any, target: Any) -> Any:
+    """Copy one byte from one address to another."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        read, write = (builder.inttoptr(value, cgutils.voidptr_t) for value in values)
+        builder.store(builder.load(read), write)
+
+    return types.void(types.int64, types.int64), generate
 
 
 @helper

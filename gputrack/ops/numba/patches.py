@@ -1,137 +1,175 @@
 """Area-averaged patches, straight from the frame, 16 rows at a time.
 
 The frame's rows are summed with a run of bytes in a vector's lanes. After a transpose the lanes
-hold the 16 rows, so that summing along them is vectorised too.
+hold the 16 rows, so that summing along them is vectorised too. Edges are placed to 2^-14 of a
+pixel, which is as fine as float32 places a box a thousand pixels into a frame.
 """
+
+from typing import Any
 
 import numpy as np
 
-from gputrack.ops.numba.runtime import byte_at, helper, inlined
+from gputrack.ops.numba.lanes import address_of, copy_byte, floor
+from gputrack.ops.numba.runtime import helper, inlined
 from gputrack.ops.numba.simd import (
     LANES,
+    Floats,
+    clear,
     fill,
+    keep,
+    lane_numbers,
+    larger,
     load,
-    load_bytes,
+    point,
     prefetch,
     scratch,
+    smaller,
     store,
-    store_transposed,
+)
+from gputrack.ops.numba.tiles import (
+    RUN,
+    TILE,
+    pack_weights,
+    store_sums,
+    transpose_sums,
+    weigh_rows,
 )
 
-f32, u64 = np.float32, np.uint64
-
-
-@helper
-def _taps(low: float, high: float, side: int, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first pixel [side] and the weights [side, taps] of each sample along one axis."""
-    step = (np.float64(high) - low) / side
-    width = min(step, limit) if step > 1 else 1.0
-    taps = min(int(np.ceil(width)) + 1, limit)
-    first, weights = np.empty(side, np.int64), np.empty((side, taps), f32)
-    # Starts never go back, and a NaN leaves them at 0: every read stays inside the frame.
-    start = 0.0
-    for i in range(side):
-        wanted = low + (i + 0.5) * step - width / 2
-        if wanted > start:
-            start = min(wanted, limit - width)
-        first[i] = min(int(start), limit - taps)
-        for k in range(taps):
-            pixel = first[i] + k
-            weights[i, k] = max(min(pixel + 1, start + width) - max(pixel, start), 0) / width
-    return first, weights
+# The weight of a whole pixel, and the most that a footprint's may add up to.
+_UNIT, _HEAVIEST = 2**14, 2**23
 
 
 @inlined
+def padded(side: int) -> int:
+    """Round a length up to whole vectors."""
+    return (side + LANES - 1) & -LANES
+
+
+@helper
+def _footprint(low: Any, high: Any, side: int, limit: int) -> tuple[float, float, int]:
+    """Along one axis: the step between samples, their width, and the pixels that one may touch."""
+    step = (np.float64(high) - low) / side
+    step = step if step > 0 else 0.0
+    width = min(max(step, 1.0), float(limit))
+    return step, width, min(int(np.ceil(width)) + 1, limit)
+
+
+@helper
+def _weigh(
+    low: Any, step: float, width: float, taps: int, pitch: int, limit: int, out: Floats
+) -> tuple[int, float]:
+    """Fill `out` [1 + taps, pitch] with each sample's first pixel, and its whole-number weights.
+
+    Returns the pixel that those count from, and the sum of a sample's weights. Starts never go
+    back, and a NaN leaves them at 0: every read stays inside the frame.
+    """
+    start, last = low + (step - width) / 2, max(limit - taps, 0)
+    origin = int(min(start, float(last))) if start > 0 else 0
+    unit = min(_UNIT, _HEAVIEST // taps)
+    total = np.floor(width * unit + 0.5)
+    for i in range(0, pitch, LANES):
+        starts = larger((lane_numbers() + i) * step + (start - origin), 0)
+        starts = smaller(starts, limit - width - origin)
+        first = smaller(floor(starts), last - origin)
+        store(out, i, first)
+        begin = floor((starts - first) * unit + 0.5)
+        for k in range(1, taps + 1):
+            weight = larger(smaller(begin + total, unit) - larger(begin, 0), 0)
+            store(out, k * pitch + i, weight)
+            begin -= unit
+    return origin, total
+
+
+@helper
 def _sum_rows(
     at: int,
     count: int,
     row: int,
-    starts: np.ndarray,
-    weights: np.ndarray,
-    taps: int,
-    tile: np.ndarray,
-    out: np.ndarray,
+    down: Floats,
+    rows: int,
+    pairs: int,
+    pitch: int,
+    tiles: Floats,
+    out: Floats,
 ) -> None:
-    """Fill flat `out` [count, 16] from runs of bytes at `at` + `starts`, by `weights`."""
-    ahead = starts[-1] - starts[0] + taps * row
-    for wanted in range(0, count, LANES):
-        # The last vector overlaps the one before, so that no byte past the run is read.
-        x = min(wanted, count - LANES)
-        soon = ahead + wanted // LANES % taps * row
-        for j in range(len(starts)):
-            address, value = at + x + starts[j], fill(0)
-            # The processor does not foresee the next rows: each lies in a page of its own.
-            prefetch(address + soon)
-            for k in range(taps):
-                value += load_bytes(address + k * row) * weights[j, k]
-            store(tile, j * LANES, value)
-        store_transposed(out, x * LANES, tile)
+    """Sum `count` bytes at `at` for up to 16 `rows` of samples -> `out` [count, 16]."""
+    for wanted in range(0, count, RUN):
+        # The last run overlaps the one before, so that no byte past the end is read.
+        x = min(wanted, count - RUN)
+        for j in range(rows):
+            address, zero = at + x + int(down[j]) * row, fill(0)
+            sums = zero, zero, zero, zero
+            for k in range(1, pairs + 1):
+                # The processor does not foresee the rows: each lies in a page of its own.
+                prefetch(address + 2 * RUN)
+                prefetch(address + row + 2 * RUN)
+                sums = weigh_rows(sums, address, address + row, fill(down[k * pitch + j]))
+                address += 2 * row
+            store_sums(tiles, j, sums)
+        transpose_sums(tiles, point(out, x * LANES))
 
 
 @helper
-def _sum_run(
-    at: int,
-    count: int,
-    step: int,
-    row: int,
-    starts: np.ndarray,
-    weights: np.ndarray,
-    tile: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`_sum_rows` for bytes that lie `step` apart."""
-    taps = weights.shape[1]
-    if step != 1 or count < LANES:
-        out[: count * LANES] = 0
-        for j in range(len(starts)):
-            for k in range(taps):
-                for i in range(count):
-                    byte = byte_at(at + starts[j] + k * row + i * step)
-                    out[u64(i * LANES + j)] += f32(byte) * weights[j, k]
-    # Each branch inlines the loop with a known count, which LLVM then unrolls.
-    elif taps == 2:
-        _sum_rows(at, count, row, starts, weights, 2, tile, out)
-    elif taps == 3:
-        _sum_rows(at, count, row, starts, weights, 3, tile, out)
-    elif taps == 4:
-        _sum_rows(at, count, row, starts, weights, 4, tile, out)
-    else:
-        _sum_rows(at, count, row, starts, weights, taps, tile, out)
-
-
-@helper
-def cut(layout: np.ndarray, region: np.ndarray, side: int) -> np.ndarray:
-    """Return the patch of a region (x1, y1, x2, y2) in 0..1, transposed: [3, x, y].
-
-    The last dimension is padded to whole vectors.
-    """
-    row, column, channel = layout[3], layout[4], layout[5]
-    first_x, weights_x = _taps(region[0], region[2], side, layout[2])
-    first_y, weights_y = _taps(region[1], region[3], side, layout[1])
-    count, height = first_x[-1] + weights_x.shape[1] - first_x[0], -(-side // LANES) * LANES
-    at, starts = layout[0] + first_x[0] * column, first_y * row
-    # Interleaved pixels are summed as one run of bytes, in the order in which they lie.
-    interleaved = abs(channel) == 1 and 3 <= column <= 4
-    pitch, red, gap = (column, 1 - channel, channel) if interleaved else (1, 0, count)
-    lines, tile = scratch(4 * count * LANES), scratch(LANES * LANES)
-    out = scratch(3 * side * height)
-    tile[:] = 0
-    for j in range(0, side, LANES):
-        rows, weights = starts[j : j + LANES], weights_y[j : j + LANES]
-        if interleaved:
-            _sum_run(at - red, (count - 1) * pitch + 3, 1, row, rows, weights, tile, lines)
-        else:
+def _repack(layout: Any, left: int, top: int, width: int, height: int, out: int) -> None:
+    """Copy pixels to the address `out` as RGB triples, for frames too narrow or too scattered."""
+    for y in range(height):
+        for x in range(width):
+            at = layout[0] + min(top + y, layout[1] - 1) * layout[3]
+            at += min(left + x, layout[2] - 1) * layout[4]
             for c in range(3):
-                plane = lines[c * count * LANES :]
-                _sum_run(at + c * channel, count, column, row, rows, weights, tile, plane)
+                copy_byte(at + c * layout[5], out + (y * width + x) * 3 + c)
+
+
+@helper
+def cut(layout: Any, x1: Any, y1: Any, x2: Any, y2: Any, side: int, out: Floats) -> None:
+    """Fill `out` [3, side, padded(side)] with a region's patch in 0..1, transposed: [c, x, y]."""
+    height, width, row, column, channel = layout[1], layout[2], layout[3], layout[4], layout[5]
+    step_x, wide, taps = _footprint(x1, x2, side, width)
+    step_y, tall, pairs = _footprint(y1, y2, side, height)
+    pairs, pitch = (pairs + 1) >> 1, padded(side)
+    tables = scratch((2 + taps + 2 * pairs) * pitch)
+    across, down = point(tables, 0), point(tables, (1 + taps) * pitch)
+    left, total_x = _weigh(x1, step_x, wide, taps, pitch, width, across)
+    top, total_y = _weigh(y1, step_y, tall, 2 * pairs, pitch, height, down)
+    for k in range(1, pairs + 1):
+        for i in range(0, pitch, LANES):
+            at = 2 * k * pitch + i
+            store(down, k * pitch + i, pack_weights(load(down, at - pitch), load(down, at)))
+
+    # Interleaved pixels are summed as one run of bytes, and planes as three.
+    count, start = int(across[side - 1]) + taps, layout[0] + top * row
+    interleaved = (abs(channel) == 1) & (column >= 3) & (column <= 4)
+    direct = (interleaved | (column == 1)) & (width * column > RUN) & (2 * pairs <= height)
+    depth = 0 if direct else int(down[side - 1]) + 2 * pairs
+    used = 4 * TILE + (4 * count + 3 * RUN) * LANES
+    room = scratch(used + (count + RUN) * depth)
+    if not direct:
+        width = count + RUN
+        start = address_of(point(room, used))
+        _repack(layout, left, top, width, depth, start)
+        left, row, column, channel, interleaved = 0, 3 * width, 3, 1, True
+    runs, red, tail = (1, 1 - channel, 3) if interleaved else (3, 0, 1)
+    size = max((count - 1) * column + tail, RUN)
+    begin = min(left * column, (width - 1) * column + tail - size)
+    start, gap = start + begin - red, (channel if interleaved else size) * LANES
+    tiles, scale = point(room, 0), 1 / (255 * total_x * total_y)
+    lines = point(room, 4 * TILE + (left * column - begin + red) * LANES)
+    clear(tiles, 4 * TILE)
+    for j in range(0, side, LANES):
+        for c in range(runs):
+            rows, to = min(side - j, LANES), point(room, 4 * TILE + c * size * LANES)
+            _sum_rows(start + c * channel, size, row, point(down, j), rows, pairs, pitch, tiles, to)
         for i in range(side):
             r = g = b = fill(0)
-            for k in range(weights_x.shape[1]):
-                source = ((first_x[i] - first_x[0] + k) * pitch + red) * LANES
-                r += load(lines, source) * weights_x[i, k]
-                g += load(lines, source + gap * LANES) * weights_x[i, k]
-                b += load(lines, source + 2 * gap * LANES) * weights_x[i, k]
-            store(out, i * height + j, r * (1 / 255))
-            store(out, (side + i) * height + j, g * (1 / 255))
-            store(out, (2 * side + i) * height + j, b * (1 / 255))
-    return out.reshape(3, side, height)
+            at = int(across[i]) * column * LANES
+            for k in range(1, taps + 1):
+                weight = fill(across[k * pitch + i])
+                r += load(lines, at) * weight
+                g += load(lines, at + gap) * weight
+                b += load(lines, at + 2 * gap) * weight
+                at += column * LANES
+            store(out, i * pitch + j, r * scale)
+            store(out, (side + i) * pitch + j, g * scale)
+            store(out, (2 * side + i) * pitch + j, b * scale)
+    keep(tables)
+    keep(room)

@@ -2,7 +2,7 @@
 
 LLVM does not keep a loop over 16 channels in one register by itself. This type says so
 outright, and LLVM maps them to whatever the processor has: AVX-512, AVX2 or NEON. Offsets count
-floats from the start of a contiguous array, and are not checked.
+floats from the start of a contiguous array, or from a pointer into one, and are not checked.
 """
 
 import operator
@@ -18,6 +18,8 @@ from gputrack.ops.numba.runtime import helper, intrinsic
 
 LANES = 16
 FLAGS = ("contract", "arcp", "nsz", "afn", "reassoc")
+Floats = Any
+"""A pointer to float32, as `point` and `row_of` give."""
 
 
 class Vector(types.Type):
@@ -35,10 +37,47 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
+def element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    """Emit the address of entry `offset` of an array or a pointer, whose Numba type is `kind`."""
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, array).data
+    return builder.gep(array, [offset])
+
+
 def pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any, to: Vector) -> Any:
-    """Emit the address of the vector at `offset` in `array`, whose Numba type is `kind`."""
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), to.llvm.as_pointer())
+    """Emit `element` as the address of a vector."""
+    return builder.bitcast(element(context, builder, kind, array, offset), to.llvm.as_pointer())
+
+
+@intrinsic
+def point(context: Any, array: Any, offset: Any) -> Any:
+    """Point at entry `offset`. The pointer does not keep its array alive: see `keep`.
+
+    Unlike a slice it has no shape and no reference count, so it compiles and runs more quickly.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return element(context, builder, array, *values)
+
+    return types.CPointer(array.dtype)(array, types.int64), generate
+
+
+@intrinsic
+def row_of(context: Any, array: Any, row: Any) -> Any:
+    """Point at `array[row]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = context.make_array(array)(context, builder, values[0])
+        offset = builder.mul(builder.extract_value(given.strides, 0), values[1])
+        return cgutils.pointer_add(builder, given.data, offset)
+
+    return types.CPointer(array.dtype)(array, types.int64), generate
+
+
+@intrinsic
+def keep(context: Any, array: Any) -> Any:
+    """Keep an array alive up to here. Numba frees one where its name is last used."""
+    return types.void(array), lambda *_: None
 
 
 def _splat(context: Any, builder: Any, value: Any, kind: Any, to: Vector) -> Any:
@@ -72,6 +111,13 @@ def fill(context: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lane_numbers(context: Any) -> Any:
+    """Count from 0 to 15."""
+    vector = Vector(LANES)
+    return vector(), lambda *_: vector.llvm([float(i) for i in range(LANES)])
+
+
+@intrinsic
 def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write a vector at `offset`."""
 
@@ -83,19 +129,6 @@ def store(context: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def load_bytes(context: Any, address: Any) -> Any:
-    """Read 16 uint8 values at an address."""
-    vector = Vector(LANES)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = builder.inttoptr(values[0], ir.VectorType(ir.IntType(8), LANES).as_pointer())
-        wide = builder.zext(builder.load(place, align=1), ir.VectorType(ir.IntType(32), LANES))
-        return builder.sitofp(wide, vector.llvm)
-
-    return vector(types.int64), generate
-
-
-@intrinsic
 def if_above(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """In each lane, `then` if a > b, else `otherwise`."""
 
@@ -103,6 +136,17 @@ def if_above(context: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *values[:2]), *values[2:])
 
     return a(a, a, a, a), generate
+
+
+@intrinsic
+def lanes_above(context: Any, a: Any, b: Any) -> Any:
+    """A whole number with a bit set for each lane where a > b."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *values), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(a, a), generate
 
 
 @intrinsic
@@ -127,29 +171,6 @@ def lane_sum(context: Any, vector: Any) -> Any:
         return builder.call(function, [ir.FloatType()(0), values[0]], fastmath=FLAGS)
 
     return types.float32(vector), generate
-
-
-@intrinsic
-def store_transposed(context: Any, array: Any, offset: Any, tile: Any) -> Any:
-    """Write the 16 x 16 values of `tile` at `offset`, with rows and columns swapped."""
-    vector, half = Vector(LANES), LANES // 2
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def place(kind: Any, data: Any, start: Any, i: int) -> Any:
-            at = builder.add(start, start.type(i * LANES))
-            return pointer(context, builder, kind, data, at, vector)
-
-        zero, order = values[1].type(0), ir.VectorType(ir.IntType(32), LANES)
-        rows = [builder.load(place(tile, values[2], zero, i), align=4) for i in range(LANES)]
-        # Four perfect shuffles make a transpose.
-        zips = [order([s + k // 2 + k % 2 * LANES for k in range(LANES)]) for s in (0, half)]
-        for _ in range(4):
-            pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in zips]
-        for i, row in enumerate(rows):
-            builder.store(row, place(array, values[0], values[1], i), align=4)
-
-    return types.void(array, types.int64, tile), generate
 
 
 @intrinsic
@@ -198,6 +219,7 @@ def _define(symbols: tuple[Any, ...], instruction: str) -> None:
 _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv, operator.itruediv), "fdiv")
 
 
 @helper
@@ -206,3 +228,27 @@ def scratch(size: int) -> np.ndarray:
     block = np.empty(size + LANES, np.float32)
     skip = -np.int64(block.ctypes.data) % (4 * LANES) // 4
     return block[skip : skip + size]
+
+
+@helper
+def clear(values: Floats, count: int) -> None:
+    """Set `count` floats, a multiple of the lanes, to zero."""
+    for at in range(0, count, LANES):
+        store(values, at, fill(0))
+
+
+@helper
+def copy(values: Floats, count: int, out: Floats) -> None:
+    """Copy `count` floats, which must fill at least one vector."""
+    for at in range(0, count - LANES, LANES):
+        store(out, at, load(values, at))
+    store(out, count - LANES, load(values, count - LANES))
+
+
+@helper
+def dot(a: Floats, b: Floats, count: int) -> Any:
+    """The inner product of `count` floats, a multiple of the lanes."""
+    total = fill(0)
+    for at in range(0, count, LANES):
+        total += load(a, at) * load(b, at)
+    return lane_sum(total)

@@ -64,7 +64,7 @@ def _cell_colors(memory, layouts, windows, rgb, bins, N: tl.constexpr, LEVELS: t
     row = program()
     index, real = block(tl.program_id(1) * BLOCK, N)
     picture = load_picture(memory, layouts, row)
-    red, green, blue = area_means(picture, load_box(windows, row), index, N)
+    red, green, blue = area_means(picture, load_box(windows, row), index % N, index // N, N)
     at = rgb + row * 3 * N * N + index
     tl.store(at, red, real)
     tl.store(at + N * N, green, real)

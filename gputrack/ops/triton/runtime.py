@@ -33,7 +33,7 @@ def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any
     with torch.cuda.device(flat[0].device) if flat[0].is_cuda else nullcontext():
         # A fused multiply-add rounds once, and could move a point into the next pixel.
         # Without a stated limit, the assembler spills to reach a round number of registers.
-        kernel[grid](*flat, **constants, enable_fp_fusion=False, maxnreg=128)
+        kernel[grid](*flat, **({"maxnreg": 128} | constants), enable_fp_fusion=False)
 
 
 @triton.jit

@@ -42,12 +42,19 @@ def pairwise(definition: Callable[..., Any]) -> Callable[[Callable[..., Any]], C
     return mark
 
 
-def for_boxes(kernel: Any, frames: Frames, boxes: Tensor, sampling: Sampling, *rest: Any) -> None:
-    """Run one program for each of the boxes [T, N, 4]."""
+def for_boxes(
+    kernel: Any,
+    frames: Frames,
+    boxes: Tensor,
+    sampling: Sampling,
+    *rest: Any,
+    together: bool = False,
+) -> None:
+    """Run one program for each of the boxes [T, N, 4], or for each target's `together`."""
     points = grid(sampling.region, sampling.side, boxes.device)
     launch(
         kernel,
-        (boxes.shape[0] * boxes.shape[1],),
+        (boxes.shape[0] * (1 if together else boxes.shape[1]),),
         *(frames, boxes, boxes.shape[1], points, *rest),
         SIZE=sampling.size,
         HOW=(points.shape[1], sampling.space, *sampling.bins, sampling.kernel),
