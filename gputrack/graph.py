@@ -1,7 +1,7 @@
 """The step with static shapes, and its replay as a CUDA graph."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -109,7 +109,7 @@ class StaticStep:
         self._replay()
         results = {name: column[: len(table)] for name, column in self._results.items()}
         _copy(new := {name: torch.empty_like(column) for name, column in results.items()}, results)
-        return replace(table, columns=table.columns | new)
+        return replace(table, columns={**table.columns, **new})
 
     def _load(self, table: Table, batch: FrameBatch) -> None:
         _copy({name: column[: len(table)] for name, column in self._columns.items()}, table.columns)
@@ -154,7 +154,7 @@ def capture(step: Callable[[], State], device: torch.device) -> tuple[State, Cal
     return results, graph.replay
 
 
-def _copy(to: State, source: State) -> None:
+def _copy(to: State, source: Mapping[str, Tensor]) -> None:
     """Copy columns in one launch for each dtype."""
     for dtype in {column.dtype for column in to.values()}:
         names = [name for name, column in to.items() if column.dtype == dtype]

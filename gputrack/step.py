@@ -49,7 +49,7 @@ def advance(
     columns = learn(recipe, targets, evidence, amount).columns()
 
     if not recipe.built_in:
-        check_columns(recipe, columns, table.columns)
+        check_columns(recipe, columns, live.columns)
     table = table.put(rows, columns)
     if run is None or matches is None:
         return table

@@ -459,7 +459,7 @@ class Tracker(torch.nn.Module):
         grey = torch.full((3, 128, 128), 128, dtype=torch.uint8, device=self.device)
         zero = np.zeros(1, np.int64)
         with self._running():
-            return start(
+            table = start(
                 self.recipe,
                 Table(),
                 FrameBatch((0,), (Picture(grey),)),
@@ -467,7 +467,8 @@ class Tracker(torch.nn.Module):
                 streams=zero,
                 labels=self._up(zero),
                 seed=0,
-            ).columns
+            )
+        return dict(table.columns)
 
     def _report(self, table: Table) -> Tracks:
         windows = ({-1: Depth(*self.window, fixed=True)} if self.window else {}) | table.windows

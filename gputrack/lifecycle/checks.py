@@ -1,5 +1,6 @@
 """What the table refuses to hold."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from gputrack.methods.recipe import Recipe
 
 
-def check_columns(recipe: "Recipe", new: State, old: State) -> None:
+def check_columns(recipe: "Recipe", new: State, old: Mapping[str, Tensor]) -> None:
     """Refuse a part's columns that differ in name, dtype or a row's shape from the table's."""
     for name in new.keys() | old.keys():
         part, _, key = name.partition(".")

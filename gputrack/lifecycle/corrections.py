@@ -41,7 +41,7 @@ def restart(
     labels = Targets.of(old.columns).labels
     new = start(recipe, others, batch, boxes=boxes, streams=old.streams, labels=labels, seed=0)
     kept = {name: old.columns[name] for name in _KEPT}
-    targets = Targets.of(new.columns | kept, len(recipe.cues))
+    targets = Targets.of({**new.columns, **kept}, len(recipe.cues))
     columns = replace(targets, matched_for=torch.where(targets.detected, _CONFIRMED, 0.0)).columns()
     check_columns(recipe, columns, table.columns)
     return table.put(rows, columns)

@@ -93,7 +93,7 @@ def _bring_back(
             seed=seed,
             scores=found.scores.contiguous(),
         )
-        columns = new.columns | {"ids": send(ids[gone], device)}
+        columns = {**new.columns, "ids": send(ids[gone], device)}
         table = replace(table, serials=new.serials).append(columns, ids[gone], streams).by_id()
     boxes = run.detections[send(rows, device)].boxes.contiguous()
     return restart(recipe, table, batch, np.isin(table.ids, ids[rows]), boxes)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gputrack.ops.dispatch import op
-from gputrack.ops.tensors import kept
+from gputrack.ops.tensors import constant, kept
 
 REACH = 256
 """The definition looks at so many of a group on either side in x. The twins are exact."""
@@ -15,6 +15,8 @@ def neighbors(points: Tensor, groups: Tensor, count: int) -> Tensor:
 
     The nearest come first. Where there are too few, a target's own row fills the rest.
     """
+    if len(points) == 1:
+        return constant(((0,) * count,), points.device, torch.int64)
     rows = _rows(1 << len(points).bit_length(), points.device)[: len(points)]
     return nearest(rows, points=points, groups=groups, count=count)
 

@@ -1,5 +1,6 @@
 """The table of targets. It is never changed in place, so a step that fails changes nothing."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from gputrack.base.parts import State
 from gputrack.ops.tensors import upload
 from gputrack.state.galleries import Galleries
+from gputrack.state.pieces import Pieces, patched
 from gputrack.state.streams import Cadence, ClassNames, Depth, Size
 
 _PER_STREAM = ("serials", "clocks", "cadences", "sizes", "windows", "class_names")
@@ -28,7 +30,7 @@ class Table:
     those of cue i "cue<i>.*". A table with no rows has no columns.
     """
 
-    columns: State = field(default_factory=dict)
+    columns: Mapping[str, Tensor] = field(default_factory=dict)
     # Host copies of two columns, so that choosing rows never waits for the device.
     ids: np.ndarray = field(default_factory=_no_rows)
     streams: np.ndarray = field(default_factory=_no_rows)
@@ -54,19 +56,24 @@ class Table:
         if rows.all():
             return self
         columns = {}
-        if rows.any():
+        if rows.any() and isinstance(self.columns, Pieces):
+            columns = self.columns.select(np.flatnonzero(rows))
+        elif rows.any():
             index = self._index(rows)
             columns = {name: value.index_select(0, index) for name, value in self.columns.items()}
         return replace(self, columns=columns, ids=self.ids[rows], streams=self.streams[rows])
 
     def put(self, rows: np.ndarray, columns: State) -> "Table":
         """Replace the rows where bool `rows` [T] is true."""
-        if not rows.all():
-            index = self._index(rows)
-            columns = {
-                name: self.columns[name].index_copy(0, index, new) for name, new in columns.items()
-            }
-        return replace(self, columns=columns)
+        if rows.all():
+            return replace(self, columns=columns)
+        if columns["ids"].is_cpu:
+            return replace(self, columns=patched(self.columns, rows, columns))
+        index = self._index(rows)
+        merged = {
+            name: old.index_copy(0, index, columns[name]) for name, old in self.columns.items()
+        }
+        return replace(self, columns=merged)
 
     def number(self, streams: np.ndarray) -> tuple["Table", np.ndarray, np.ndarray]:
         """Reserve ids and serial numbers for new targets in `streams` [B]; return them too."""
@@ -78,7 +85,9 @@ class Table:
         ids = np.arange(len(streams)) + self.next_id
         return replace(self, next_id=self.next_id + len(ids), serials=counts), ids, serials
 
-    def append(self, columns: State, ids: np.ndarray, streams: np.ndarray) -> "Table":
+    def append(
+        self, columns: Mapping[str, Tensor], ids: np.ndarray, streams: np.ndarray
+    ) -> "Table":
         """Add rows whose ids `number` gave."""
         if len(self):
             columns = {name: torch.cat([old, columns[name]]) for name, old in self.columns.items()}
@@ -112,7 +121,7 @@ class Table:
         )
 
 
-def section(columns: State, prefix: str) -> State:
+def section(columns: Mapping[str, Tensor], prefix: str) -> State:
     """Return the columns of one part, under the names that the part uses."""
     return {own: columns[name] for own, name in _names(tuple(columns), f"{prefix}.")}
 

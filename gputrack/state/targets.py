@@ -1,5 +1,6 @@
 """The table's columns as a typed record."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 
 from torch import Tensor
@@ -48,7 +49,7 @@ class Targets:
     models: list[State]  # one for each cue
 
     @classmethod
-    def of(cls, columns: State, cues: int = 0) -> "Targets":
+    def of(cls, columns: Mapping[str, Tensor], cues: int = 0) -> "Targets":
         """View a table's columns, with the models of its first `cues` cues."""
         return cls(
             **{name: columns[name] for name in _SHARED},

@@ -61,7 +61,7 @@ def _grown(box, model, *, by):
 
 def test_containers_constants_strides_and_unused_tensors():
     low, high = torch.rand(5, 3, 2).unbind(2)
-    model = {"pad": torch.rand(1, 3), "large": torch.rand(5, 64, 64)}
+    model = {"pad": torch.rand(5, 3), "large": torch.rand(5, 64, 64)}
     for by in (1, 2.5):
         with using("numba"):
             box, new = _grown(Box(Pair(low, high), "a"), model, by=by)
@@ -74,6 +74,7 @@ def test_no_targets_and_wrong_lengths():
     add = fused(lambda a, b: a + b)
     with using("numba"):
         assert add(torch.ones(0, 2), torch.ones(0, 2)).shape == (0, 2)
+        assert add(torch.ones(3), torch.ones(1)).tolist() == [2, 2, 2]
         with pytest.raises(RuntimeError, match="size"):
             add(torch.ones(5, 2), torch.ones(3, 2))
 

@@ -7,6 +7,7 @@ The function runs once on `Symbol`s, which record it as a scalar `Program` for o
 from collections.abc import Callable
 from functools import wraps
 from importlib import import_module
+from operator import attrgetter
 from typing import Any, ParamSpec, TypeVar, cast
 
 import torch
@@ -25,7 +26,9 @@ __all__ = ["NotFusable", "fused", "row_count", "row_numbers"]
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_KEPT = 64  # kernels for each function, which a search over settings would otherwise pile up
+# Kernels and calls kept for a function. Other settings, or numbers of targets, would pile them up.
+_KEPT = 128
+_describe = attrgetter("shape", "dtype", "is_cpu")
 
 
 def fused(definition: Callable[P, R]) -> Callable[P, R]:
@@ -39,25 +42,28 @@ def fused(definition: Callable[P, R]) -> Callable[P, R]:
     A row may read others, as `x[rows]` or from a table of another length, but nothing may be
     reduced across rows. `rules.py` lists the operations; any other raises `NotFusable`.
     """
-    kernels: dict[Any, Callable[[list[Tensor]], Any] | None] = {}
+    kernels: dict[Any, _Kernel] = {}
+    calls: dict[Any, Callable[[list[Tensor]], Any] | None] = {}
 
     @wraps(definition)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:
         if (name := backend()) in ("torch", TRACING):
             return definition(*args, **kwargs)
         tensors: list[Tensor] = []
-        key: list[Any] = [name]
-        flatten((*args, kwargs) if kwargs else args, tensors, key)
+        structure: list[Any] = [name, len(args)]
+        flatten((*args, kwargs) if kwargs else args, tensors, structure)
         try:
-            kernel = kernels[tuple(key)]
-        except KeyError:
-            if len(kernels) >= _KEPT:
-                kernels.clear()
-            fit = _fits(tensors, key)
-            kernel = kernels[tuple(key)] = _compile(definition, args, kwargs, name) if fit else None
+            call = calls.get(key := (*structure, *map(_describe, tensors)), ...)
         except TypeError:  # A user's part need not be hashable.
-            kernel = None
-        return kernel(tensors) if kernel else definition(*args, **kwargs)
+            call = None
+        if call is ...:
+            call = None
+            if _fits(tensors, structure):
+                rows = *structure, *((tensor.shape[1:], tensor.dtype) for tensor in tensors)
+                kernel = kernels.get(rows) or _Kernel(definition, args, kwargs, name)
+                call = _keep(kernels, rows, kernel).bind([len(tensor) for tensor in tensors])
+            _keep(calls, key, call)
+        return call(tensors) if call else definition(*args, **kwargs)
 
     return run
 
@@ -72,6 +78,13 @@ def row_numbers(like: Tensor) -> Tensor:
 def row_count(like: Tensor) -> Any:
     """Return T, for `like` [T, ...], to compare with tensors. It works in a `fused` function."""
     return Symbol.of(tracing.get().rows(0), (), INT) if isinstance(like, Symbol) else len(like)
+
+
+def _keep(cache: dict[Any, R], key: Any, value: R) -> R:
+    if len(cache) >= _KEPT:
+        cache.clear()
+    cache[key] = value
+    return value
 
 
 def _fits(tensors: list[Tensor], key: list[Any]) -> bool:
@@ -110,25 +123,28 @@ def _trace(definition: Any, args: Any, kwargs: Any) -> tuple[Program, Callable[.
     return program, result
 
 
-def _compile(definition: Any, args: Any, kwargs: Any, name: str) -> Callable[[list[Tensor]], Any]:
-    with _disable_current_modes(), using(TRACING):
-        program, result = _trace(definition, args, kwargs)
-    schedule = program.schedule()
-    loads = [node for _, node, _ in schedule if node.op in ("load", "rows")]
-    used = sorted({node.value for node in loads})
-    by_row = {node.value for node in loads if node.operands[:1] == (ROW,)}
-    module = import_module(f"gputrack.ops.{name}.fusing")
-    kernel = module.build(definition.__name__.strip("_<>"), program, schedule, used)
+class _Kernel:
+    """A function, compiled for one set of constants and row shapes."""
 
-    def run(tensors: list[Tensor]) -> Any:
-        count, inputs, lengths = tensors[0].shape[0], [], []
-        for index in used:
-            tensor = tensors[index]
-            if (length := tensor.shape[0]) != count and (index in by_row or not length):
-                # One row serves all targets; torch raises for any other number.
-                tensor, length = tensor.expand(count, *tensor.shape[1:]), count
-            inputs.append(tensor.contiguous())
-            lengths.append(length)
-        return result(tensors + kernel(tensors[0], count, inputs, lengths))
+    def __init__(self, definition: Any, args: Any, kwargs: Any, backend: str) -> None:
+        with _disable_current_modes(), using(TRACING):
+            program, self._result = _trace(definition, args, kwargs)
+        schedule = program.schedule()
+        loads = [node for _, node, _ in schedule if node.op in ("load", "rows")]
+        self._used = sorted({node.value for node in loads})
+        self._by_row = {node.value for node in loads if node.operands[:1] == (ROW,)}
+        build = import_module(f"gputrack.ops.{backend}.fusing").build
+        self._run = build(definition.__name__.strip("_<>"), program, schedule, self._used)
 
-    return run
+    def bind(self, lengths: list[int]) -> Callable[[list[Tensor]], Any] | None:
+        """Return the call for tensors of these lengths; None if torch must broadcast, or raise."""
+        count, used, kernel, result = lengths[0], self._used, self._run, self._result
+        if any(lengths[k] != count if k in self._by_row else not lengths[k] for k in used):
+            return None
+        sizes = [lengths[k] for k in used]
+
+        def call(tensors: list[Tensor]) -> Any:
+            inputs = [tensors[k].contiguous() for k in used]
+            return result(tensors + kernel(tensors[0], count, inputs, sizes))
+
+        return call

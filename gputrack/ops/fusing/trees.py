@@ -23,9 +23,9 @@ class _Frames(NamedTuple):
 @cache
 def _branches(kind: type) -> Callable[[Any], Iterable[Any]] | None:
     """Return what lists the values in a container of this type, or None for a leaf."""
-    if issubclass(kind, dict):
+    if kind is dict:
         return dict.values
-    if issubclass(kind, tuple | list):
+    if kind in (tuple, list) or hasattr(kind, "_make"):
         return iter
     if issubclass(kind, Frames):
         return attrgetter(*_Frames._fields)
@@ -36,18 +36,17 @@ def _branches(kind: type) -> Callable[[Any], Iterable[Any]] | None:
 
 
 def flatten(values: Iterable[Any], tensors: list[Tensor], key: list[Any]) -> None:
-    """Add the tensors in `values` to `tensors`, and all that the code depends on to `key`."""
-    kind: Any
+    """Add the tensors in `values` to `tensors`, and the containers and constants to `key`."""
     for value in values:
-        if isinstance(value, Tensor):
+        kind: Any = type(value)
+        if kind is Tensor or isinstance(value, Tensor):
             tensors.append(value)
-            key += value.dtype, value.is_cpu, value.ndim == 1 or value.shape[1:]
-        elif branches := _branches(kind := type(value)):
-            key.append(tuple(value) if isinstance(value, dict) else kind)
+        elif branches := _branches(kind):
+            key += len(tensors), kind, tuple(value) if kind is dict else None
             flatten(branches(value), tensors, key)
-            key.append(...)
+            key += len(tensors), ...
         else:
-            key += kind, value
+            key += len(tensors), kind, value
 
 
 def builder(value: Any, place: Callable[[Any], int]) -> Callable[[list[Any]], Any]:
@@ -63,8 +62,8 @@ def builder(value: Any, place: Callable[[Any], int]) -> Callable[[list[Any]], An
     if issubclass(kind, tuple | Frames):
         named: Any = _Frames if issubclass(kind, Frames) else kind
         return lambda items: named._make([part(items) for part in parts])
-    names = value if isinstance(value, dict) else [item.name for item in fields(kind)]
+    names = value if kind is dict else [item.name for item in fields(kind)]
     pairs = list(zip(names, parts, strict=True))
-    if isinstance(value, dict):
+    if kind is dict:
         return lambda items: {name: part(items) for name, part in pairs}
     return lambda items: kind(**{name: part(items) for name, part in pairs})

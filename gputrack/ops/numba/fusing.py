@@ -9,6 +9,7 @@ import struct
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from llvmlite import binding as llvm
 from torch import Tensor
@@ -17,6 +18,7 @@ from gputrack.ops.fusing.program import BOOL, FLOAT, INT, Column, Node, Program
 
 _TYPES = {BOOL: "i1", INT: "i64", FLOAT: "float"}
 _STORED = _TYPES | {BOOL: "i8"}
+_ARRAYS = {BOOL: np.bool_, INT: np.int64, FLOAT: np.float32}
 _FUNCTIONS = {op: op for op in ("floor", "sqrt", "exp", "log", "sin", "cos")} | {"abs": "fabs"}
 _ON_FLOATS = {op: f"f{op}" for op in ("add", "sub", "mul", "div")}
 _ON_FLOATS |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq", "ne": "fcmp une"}
@@ -40,10 +42,11 @@ def build(name: str, program: Program, schedule: Any, used: list[int]) -> Callab
     function: Any = _SIGNATURE(engine.get_function_address("run"))
     function.engine = engine  # which owns the code
     pack = struct.Struct(f"{1 + 2 * len(used) + len(program.outputs)}Q").pack
-    layouts, cpu = [(c.shape, c.dtype) for c in program.outputs], torch.device("cpu")
+    layouts = [(column.shape, _ARRAYS[column.dtype]) for column in program.outputs]
 
     def run(like: Tensor, count: int, inputs: list[Tensor], lengths: list[int]) -> list[Tensor]:
-        outputs = [torch.empty(count, *shape, dtype=dtype, device=cpu) for shape, dtype in layouts]
+        # Half the time of torch.empty, which here is more than the kernel's.
+        outputs = [torch.from_numpy(np.empty((count, *shape), kind)) for shape, kind in layouts]
         if count:
             function(pack(count, *lengths, *map(Tensor.data_ptr, inputs + outputs)))
         return outputs
