@@ -17,12 +17,13 @@ def neighbors(points: Tensor, groups: Tensor, count: int) -> Tensor:
     """
     if len(points) == 1:
         return constant(((0,) * count,), points.device, torch.int64)
-    rows = _rows(1 << len(points).bit_length(), points.device)[: len(points)]
+    rows = _rows(1 << max(12, len(points).bit_length()), points.device)[: len(points)]
     return nearest(rows, points=points, groups=groups, count=count)
 
 
 @kept
 def _rows(count: int, device: torch.device) -> Tensor:
+    """Kept in a few lengths, to spare a launch."""
     return torch.arange(count, device=device)
 
 

@@ -16,7 +16,7 @@ from gputrack.methods import NAMES, get
 from gputrack.networks.nanotrack import NanoTrack
 from gputrack.ops import tensors
 from gputrack.ops.frames import Frames, Picture
-from tests.device.fake_cuda import FEW, FRAME, MANY, fake_cuda, life, start
+from tests.device.fake_cuda import FEW, FRAME, MANY, boxes, counted_launches, fake_cuda, life, start
 from tests.networks.support import Blob
 
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="Triton is not installed")
@@ -71,11 +71,20 @@ def test_nanotrack_runs_in_half_precision_and_never_waits():
 
 
 @needs_triton
-@pytest.mark.parametrize(("method", "bound"), [("color_pf", 200), ("hybrid", 810)])
+@pytest.mark.parametrize(("method", "bound"), [("color_pf", 190), ("hybrid", 130)])
 def test_launches_stay_under_their_bound(method, bound):
     operations = check_life(method, "triton")
     assert operations["triton"] > 0
     assert operations.total() < bound
+
+
+@needs_triton
+def test_hybrid_takes_under_280_operations_with_detections():
+    with fake_cuda() as watch, counted_launches(watch):
+        tracker = start("hybrid", FEW, "triton")
+        tracker.update(FRAME, boxes(FEW))
+        record = watch.during(tracker.update, FRAME, boxes(FEW))
+    assert len(record.read_backs) == 1 and record.operations.total() < 280
 
 
 @needs_triton
