@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -84,6 +85,11 @@ class Frames:
         # Made contiguous here, once, and not at each launch.
         return memory, self._by_target(layouts).contiguous()
 
+    @cached_property
+    def _addressed(self) -> np.ndarray:
+        """For a CPU kernel, int64 [T, 6]: each target's `Picture.layout`, from its address."""
+        return self.once(_addresses).take(self.slots.numpy(), 0)
+
     def pixels(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Read the pixels that hold the points x, y [T, ...]; pixel i covers i <= x < i + 1.
 
@@ -125,6 +131,11 @@ def _pack(pictures: Sequence[Picture]) -> tuple[Tensor, Tensor]:
         packed = memories[0].as_strided((end - first,), (1,), first)
         return packed, _layouts(pictures, [offset - first for offset in offsets])
     return torch.cat(memories), _layouts(pictures, accumulate(map(len, memories), initial=0))
+
+
+def _addresses(pictures: Sequence[Picture]) -> np.ndarray:
+    # Pictures are read where they lie, so many large streams cost no copy.
+    return np.array([p.layout(p.pixels.data_ptr()) for p in pictures], np.int64)
 
 
 def _by_address(pictures: Sequence[Picture]) -> tuple[Tensor, Tensor]:

@@ -8,16 +8,14 @@ import torch
 import gputrack
 from gputrack.ops import fusing
 from gputrack.ops.dispatch import using
-from gputrack.ops.fusing.trees import flatten
+from gputrack.ops.fusing.calling import leaves
 from tests.ops.recorded import recorded
 
 pytestmark = pytest.mark.slow
 
 
-def leaves(result):
-    tensors, structure = [], []
-    flatten([result], tensors, structure)
-    return tensors
+def tensors(result):
+    return [leaf for leaf in leaves(result) if isinstance(leaf, torch.Tensor)]
 
 
 def test_the_run_reaches_every_file_with_a_fused_function():
@@ -34,8 +32,8 @@ def test_the_kernels_agree_with_their_definitions(monkeypatch):
         kernel, agreeing = fusing.fused(definition), []
         for args, kwargs in arguments:
             with using("numba"):
-                results = leaves(kernel(*args, **kwargs))
-            for got, expected in zip(results, leaves(definition(*args, **kwargs)), strict=True):
+                results = tensors(kernel(*args, **kwargs))
+            for got, expected in zip(results, tensors(definition(*args, **kwargs)), strict=True):
                 assert (got.shape, got.dtype) == (expected.shape, expected.dtype)
                 if got is not expected:
                     near = torch.isclose(got.double(), expected.double(), 1e-4, 1e-4, True)

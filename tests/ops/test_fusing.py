@@ -1,5 +1,6 @@
 """The compiler of per-target functions, on the CPU, against plain torch."""
 
+import gc
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -70,6 +71,23 @@ def test_containers_constants_strides_and_unused_tensors():
         assert new["large"] is model["large"] and new["extra"] is None
 
 
+def test_a_kernel_serves_only_arguments_like_its_own():
+    @fused
+    def mixed(x, model, extra):
+        total = x * model["gain"] + x.shape[-1] + len(model)
+        return total if extra is None else total + 1
+
+    x, row = torch.rand(3, 2), torch.rand(3, 1)
+    cases = [(x, {"gain": 2}, None), (x, {"gain": 3}, None), (x, {"gain": row}, None)]
+    cases += [(x, {"gain": row}, row), (x, {"gain": x}, row), (x.long(), {"gain": 2.0}, None)]
+    cases += [(x.long(), {"gain": 2}, None), (row, {"gain": 2}, None), (x[:2], {"gain": 2}, None)]
+    cases += [(x, {"gain": 2, "other": x}, None), (x, {"gain": torch.tensor(4.0)}, row)]
+    for case in cases + cases[::-1]:
+        with using("numba"):
+            result = mixed(*case)
+        torch.testing.assert_close(result, mixed(*case))
+
+
 def test_no_targets_and_wrong_lengths():
     add = fused(lambda a, b: a + b)
     with using("numba"):
@@ -113,6 +131,14 @@ def test_other_dtypes_and_a_users_parts_run_as_they_are():
 def test_what_cannot_be_fused_is_named(function, text):
     with using("numba"), pytest.raises(NotFusable, match=text):
         fused(function)(torch.ones(3, 2))
+
+
+def test_old_kernels_are_dropped_safely():
+    scaled = fused(lambda x, by: x * by)
+    with using("numba"):
+        for by in [*range(40), 0]:
+            assert scaled(torch.ones(1), by).item() == by
+    gc.collect()
 
 
 def test_threads_compile_and_run_at_once():

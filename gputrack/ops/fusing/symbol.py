@@ -62,6 +62,23 @@ class Symbol:
         refuse("len() of a tensor, as it is compiled for any number of targets")
 
 
+class Argument(Symbol):
+    """A symbol that becomes an input of the program only once it is looked at."""
+
+    def __init__(self, declare: Callable[[], tuple[Tensor, torch.dtype]]) -> None:
+        self._declare = declare
+
+    def declared(self) -> Symbol:
+        """Make it an input now."""
+        super().__init__(*self._declare())
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("numbers", "dtype", "shape", "ndim"):
+            return getattr(self.declared(), name)
+        return super().__getattr__(name)
+
+
 def call(name: str, *args: Any, **kwargs: Any) -> Any:
     """Apply the rule for torch's `name`."""
     if name.endswith("_") and isinstance(args[0], Symbol):

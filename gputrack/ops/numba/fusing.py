@@ -36,7 +36,7 @@ def build(name: str, program: Program, schedule: Any, used: list[int]) -> Callab
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(llvm.get_host_cpu_name(), _features(), opt=0, jit=True)
-    module = llvm.parse_assembly(_source(program, schedule, used), llvm.create_context())
+    module = llvm.parse_assembly(_source(program, schedule, used))
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     function: Any = _SIGNATURE(engine.get_function_address("run"))

@@ -3,19 +3,18 @@
 import gc
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, partial, wraps
 from typing import Any
 
 import numba
-import numpy as np
 import torch
 from filelock import FileLock, Timeout
 from numba.core import event, types
 
 from gputrack.ops import workers
-from gputrack.ops.frames import Frames, Picture
+from gputrack.ops.frames import Frames
 from gputrack.ops.numba.compiler import intrinsic, linked, threaded
 
 # With OpenMP, Numba runs on the threads that torch already has, so the two never compete.
@@ -55,7 +54,7 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(function)
     def launch(*arguments: Any) -> None:
-        values, entry = [_argument(value) for value in arguments], compiled()
+        values, entry = list(map(_argument, arguments)), compiled()
         if workers.rehearsal is not None:
             workers.rehearsal.append(partial(_prepare, entry, values, wait=False))
             return
@@ -118,14 +117,7 @@ class _Announcer(event.Listener):
 def _argument(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         return value.contiguous().numpy()
-    if isinstance(value, Frames):
-        return value.once(_addresses).take(value.slots.numpy(), 0)
-    return value
-
-
-def _addresses(pictures: Sequence[Picture]) -> np.ndarray:
-    # Pictures are read where they lie, so many large streams cost no copy.
-    return np.array([p.layout(p.pixels.data_ptr()) for p in pictures], np.int64)
+    return value._addressed if isinstance(value, Frames) else value
 
 
 @intrinsic
