@@ -9,7 +9,7 @@ from torch import Tensor
 from gputrack.base.parts import count, number
 from gputrack.cues import background
 from gputrack.cues.background import BackgroundModel
-from gputrack.cues.learning import early, learners_only
+from gputrack.cues.learning import early, unless_idle
 from gputrack.cues.surroundings import Surroundings, SurroundingsModel, learnt
 from gputrack.ops.background import Subtraction
 from gputrack.ops.boxes import around, centers, iou, padded, sizes
@@ -136,7 +136,13 @@ class Foreground(Surroundings):
         return cast(ForegroundModel, model | behind), outline
 
     def search(
-        self, first: Tensor, colors: Tensor, frames: Frames, probes: Tensor, costs: Tensor
+        self,
+        first: Tensor,
+        colors: Tensor,
+        frames: Frames,
+        probes: Tensor,
+        costs: Tensor,
+        active: Tensor | None = None,
     ) -> Blob:
         """Look for each target by the colours of its first view, as Nummiaro's section 6 does.
 
@@ -146,6 +152,7 @@ class Foreground(Surroundings):
             frames: The step's pictures.
             probes: [T, N, 4]: the boxes to try.
             costs: [T, N], which are taken off the logarithm of a probe's coefficient.
+            active: bool [T]: whom to segment, if not all. The others' blobs mean nothing.
 
         Returns:
             The blob under each target's best probe.
@@ -155,47 +162,53 @@ class Foreground(Surroundings):
         sampling = Sampling("rgb", (self.levels, self.levels, self.levels), "flat", "box", 5)
         distinct = own.square().div_((own + other).add_(RARE))
         alike = bhattacharyya(frames, probes, distinct, sampling=sampling)
-        return self._blob(colors, first, frames, _best(probes, alike, costs))
+        return self._blob(colors, first, frames, _best(probes, alike, costs), active)
 
+    @unless_idle
     def adapt(self, model: Any, frames: Frames, boxes: Tensor, amount: Tensor) -> Any:
-        own = {name: model[name] for name in (*SurroundingsModel.__annotations__, "first")}
-        return model | self._adapt_colors(own, frames, boxes, amount)
+        windows, rates, active = self._lesson(boxes, amount, model["views"])
+        _, bins, axes = self._view(frames, boxes, windows, active)
+        colors, blank = model["colors"], boxes.new_zeros(bins.shape)
+        cells, _ = segment(bins, colors, model["first"], blank, blank, axes, active, prior=_HELD)
+        seen = self._belonging(colors, frames, boxes[:, None], active)
+        own = {name: model[name] for name in SurroundingsModel.__annotations__}
+        return model | learnt(own, self._learn(bins, cells, axes, colors, rates), seen, amount)
 
     def rescale(self, model: Any, factors: Tensor) -> Any:
         return model | {"window": model["window"] * factors.tile(2), "pan": model["pan"] * factors}
 
-    @learners_only
-    def _adapt_colors(self, model: Any, frames: Frames, boxes: Tensor, amount: Tensor) -> Any:
-        colors, (windows, rates) = model["colors"], self._lesson(boxes, amount, model["views"])
-        _, bins, axes = self._view(frames, boxes, windows)
-        blank = boxes.new_zeros(bins.shape)
-        cells, _ = segment(bins, colors, model["first"], blank, blank, axes, prior=_HELD)
-        seen = self._belonging(colors, frames, boxes[:, None])
-        return learnt(model, self._learn(bins, cells, axes, colors, rates), seen, amount)
-
     @fused
-    def _lesson(self, boxes: Tensor, amount: Tensor, views: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the windows [T, 4] to learn from, and the two histograms' rates [T, 2]."""
+    def _lesson(self, boxes: Tensor, amount: Tensor, views: Tensor) -> tuple[Tensor, ...]:
+        """Return the windows [T, 4], the two histograms' rates [T, 2], and who learns, bool [T]."""
         rates = [early(rate, amount, views) for rate in (self.rate, self.background_rate)]
-        return _window(boxes, _HELD_PADDING), torch.stack(rates, 1).clamp(max=1)
+        return _window(boxes, _HELD_PADDING), torch.stack(rates, 1).clamp(max=1), amount > 0
 
-    def _blob(self, colors: Tensor, first: Tensor, frames: Frames, boxes: Tensor) -> Blob:
+    def _blob(
+        self,
+        colors: Tensor,
+        first: Tensor,
+        frames: Frames,
+        boxes: Tensor,
+        active: Tensor | None = None,
+    ) -> Blob:
         """Segment twice, the second time around what the first found."""
-        wider, background_rates, own_rates = _sought(boxes)
+        wider, background_rates, own_rates = _sought(boxes, active)
         blank = boxes.new_zeros(len(boxes), self.mask_cells, self.mask_cells)
         for _ in range(2):
             windows = wider
-            _, bins, axes = self._view(frames, boxes, windows)
+            _, bins, axes = self._view(frames, boxes, windows, active)
             local = self._learn(bins, blank, axes, colors, background_rates)
-            cells, measures = segment(bins, local, first, blank, blank, axes, prior=_SOUGHT)
+            cells, measures = segment(bins, local, first, blank, blank, axes, active, prior=_SOUGHT)
             boxes, clutter, area, wider = _segmented(windows, cells, measures)
         axes = cell_axes(frames, boxes, windows, self.mask_cells)
         own = self._learn(bins, cells, axes, torch.zeros_like(colors), own_rates, floor=0.0)
         return Blob(boxes, clutter, (own[:, 0] * colors[:, 0]).sqrt_().sum(1), area)
 
-    def _view(self, frames: Frames, boxes: Tensor, windows: Tensor) -> tuple[Tensor, ...]:
+    def _view(
+        self, frames: Frames, boxes: Tensor, windows: Tensor, active: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
         """Return the cells of `windows` as RGB and as bins, and where they lie against `boxes`."""
-        colors = cell_colors(frames, windows, cells=self.mask_cells, levels=self.levels)
+        colors = cell_colors(frames, windows, active, cells=self.mask_cells, levels=self.levels)
         return *colors, cell_axes(frames, boxes, windows, self.mask_cells)
 
     def _learn(self, *rows: Tensor, floor: float = _FLOOR, spared: float = _SPARED) -> Tensor:
@@ -232,11 +245,12 @@ def _best(probes: Tensor, alike: Tensor, costs: Tensor) -> Tensor:
 
 
 @fused
-def _sought(boxes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _sought(boxes: Tensor, active: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """Return a blob's first window [T, 4], and the rates [T, 2] for its background and colours."""
     zero = torch.zeros_like(boxes[:, :1])
     # The background here may be new to the target, so half of it comes from this view.
-    rates = torch.cat([zero, zero + 0.5], 1), torch.cat([zero + 1, zero], 1)
+    one = zero + (1 if active is None else active[:, None])
+    rates = torch.cat([zero, one * 0.5], 1), torch.cat([one, zero], 1)
     return _window(boxes, _SOUGHT_PADDING), *rates
 
 

@@ -85,8 +85,10 @@ class Surroundings(Cue[SurroundingsModel]):
         outer = histograms(frames, wide, sampling=self._sampling("flat", "ring", 28))
         return torch.cat([inner, outer], 1)
 
-    def _belonging(self, colors: Tensor, frames: Frames, boxes: Tensor) -> Tensor:
-        return belonging(frames, boxes, colors, sampling=self._sampling("flat", "box", 12))
+    def _belonging(
+        self, colors: Tensor, frames: Frames, boxes: Tensor, active: Tensor | None = None
+    ) -> Tensor:
+        return belonging(frames, boxes, colors, active, sampling=self._sampling("flat", "box", 12))
 
 
 @fused

@@ -131,9 +131,10 @@ def _search(
         frames, plan = frames[rows], _Plan(*parts)
     pattern = _patterns(wanted.device).index_select(0, plan.pattern)
     probes = plan.origin.addcmul(pattern, plan.scale).clamp_(plan.low, plan.high)
-    blob = cue.search(first, colors, frames, probes, constant(_COSTS, wanted.device) * plan.near)
+    costs = constant(_COSTS, wanted.device) * plan.near
     if rows is None:
-        return blob
+        return cue.search(first, colors, frames, probes, costs, wanted)
+    blob = cue.search(first, colors, frames, probes, costs)
     return Blob(*(x.new_ones(len(wanted), *x.shape[1:]).index_copy_(0, rows, x) for x in blob))
 
 

@@ -9,7 +9,7 @@ from gputrack.ops.boxes import centers, mean_side, sizes
 from gputrack.ops.dispatch import op
 from gputrack.ops.frames import Frames
 from gputrack.ops.patches import patch_bytes, patches
-from gputrack.ops.tensors import constant
+from gputrack.ops.tensors import constant, only
 
 
 class Layout(NamedTuple):
@@ -45,10 +45,13 @@ def quantize(rgb: Tensor, levels: int) -> Tensor:
     return (red * levels + green) * levels + blue
 
 
-@op(lambda frames, windows, *, cells, levels: patch_bytes(cells))
+@op(lambda frames, windows, *_, cells, levels: patch_bytes(cells))
 def cell_colors(
-    frames: Frames, windows: Tensor, *, cells: int, levels: int
+    frames: Frames, windows: Tensor, active: Tensor | None = None, *, cells: int, levels: int
 ) -> tuple[Tensor, Tensor]:
-    """Windows [T, 4] -> each cell's mean RGB [T, 3, cells, cells], and its bin by `quantize`."""
-    rgb = patches(frames, windows[:, None], cells)[:, 0]
+    """Windows [T, 4] -> each cell's mean RGB [T, 3, cells, cells], and its bin by `quantize`.
+
+    Both are 0 where bool `active` [T] is given and false.
+    """
+    rgb = only(active, patches(frames, windows[:, None], cells)[:, 0])
     return rgb, quantize(rgb, levels)

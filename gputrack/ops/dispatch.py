@@ -53,7 +53,7 @@ def twin(definition: Callable[..., Any], backend: str) -> Callable[..., Any] | N
 def op(cost: Callable[..., int] | None = None) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Mark a torch definition as a hot operation, which a backend's twin may stand in for.
 
-    Positional arguments are per target (tensors [T, ...] or `Frames`) and keyword arguments are
+    Positional arguments are per target (tensors [T, ...], `Frames` or None) and keywords are
     shared. `cost` takes the same arguments and gives the bytes of temporaries for one target;
     where all targets together would exceed the budget, the definition runs on chunks of them.
     """
@@ -69,7 +69,9 @@ def op(cost: Callable[..., int] | None = None) -> Callable[[Callable[P, R]], Cal
             if total <= chunk:
                 return call(*rows, **shared)
             parts = [
-                call(*(row[start : start + chunk] for row in rows), **shared)
+                call(
+                    *(row if row is None else row[start : start + chunk] for row in rows), **shared
+                )
                 for start in range(0, total, chunk)
             ]
             if isinstance(parts[0], tuple):

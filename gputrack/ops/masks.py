@@ -9,7 +9,7 @@ from torch.nn.functional import hardsigmoid
 
 from gputrack.ops.cells import Layout
 from gputrack.ops.dispatch import op
-from gputrack.ops.tensors import constant
+from gputrack.ops.tensors import constant, only
 
 # The largest log-likelihood ratio of one cell.
 CLIP = 5.0
@@ -80,6 +80,7 @@ def segment(
     known: Tensor,
     same: Tensor,
     axes: Tensor,
+    active: Tensor | None = None,
     *,
     prior: Prior,
 ) -> tuple[Tensor, Tensor]:
@@ -88,7 +89,8 @@ def segment(
     `colors` [T, 2, B] are the histograms of foreground and background, and `identity` [T, B] a
     foreground that drift has not taught. Where a cell is `known` [T, n, n] to the background
     model, whether it is the `same` [T, n, n] stands in for the background's histogram. The mask is
-    one mean-field step of a Markov random field over the log-likelihood ratios.
+    one mean-field step of a Markov random field over the log-likelihood ratios. All results are 0
+    where bool `active` [T] is given and false.
     """
     where, index, n = Layout.of(axes), bins.flatten(1).long(), bins.shape[-1]
     own, other, first = (h.gather(1, index).view_as(known) for h in (*colors.unbind(1), identity))
@@ -120,7 +122,7 @@ def segment(
         _total(middle * known * same) / _total(middle).clamp(min=1e-6),
         _total(distinct * box) / _total(box).clamp(min=1),
     ]
-    return joined, torch.cat([extent, torch.stack(measures, 1)], 1)
+    return only(active, joined), only(active, torch.cat([extent, torch.stack(measures, 1)], 1))
 
 
 @op(lambda bins, masks, axes, colors, *_, **__: 32 * colors[0].numel())

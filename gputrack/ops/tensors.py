@@ -81,3 +81,8 @@ def per_target(values: Tensor, like: Tensor) -> Tensor:
 def blend(old: Tensor, new: Tensor, rate: Tensor) -> Tensor:
     """Move `old` [T, ...] towards `new` by `rate` [T], which counts as at most 1."""
     return torch.lerp(old, new, per_target(rate.clamp(max=1), old))
+
+
+def only(active: Tensor | None, values: Tensor) -> Tensor:
+    """Return `values` [T, ...], with zeros where bool `active` [T] is given and false."""
+    return values if active is None else values.where(per_target(active, values), 0)

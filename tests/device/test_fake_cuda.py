@@ -79,6 +79,11 @@ def test_launches_stay_under_their_bound(method, bound):
 
 
 @needs_triton
+def test_hybrid_writes_little_over_a_megabyte_a_target():
+    assert life("hybrid", "triton")[0]["update"].written <= MANY * 1.15e6
+
+
+@needs_triton
 def test_hybrid_takes_under_280_operations_with_detections():
     with fake_cuda() as watch, counted_launches(watch):
         tracker = start("hybrid", FEW, "triton")

@@ -6,11 +6,17 @@ import torch
 from scipy.spatial import KDTree
 
 from gputrack.ops import correlation
+from gputrack.ops.boxes import around
+from gputrack.ops.cells import cell_colors
 from gputrack.ops.dispatch import using
 from gputrack.ops.features import Grid, features
 from gputrack.ops.frames import Frames, Picture
+from gputrack.ops.galleries import compare_gallery, learn_gallery
+from gputrack.ops.histogram import Sampling, histograms
 from gputrack.ops.neighbors import neighbors
 from gputrack.ops.patches import patches
+from gputrack.ops.templates import align, learn_template
+from tests.ops.support import frames_of, texture
 
 IMAGE = np.random.default_rng(0).integers(0, 256, (90, 120, 3), np.uint8)
 REGIONS = torch.tensor([[[10.3, 7.1, 99.2, 80.7]], [[-30, 50, 40, 130]], [[50, 40, 58.5, 47]]])
@@ -73,6 +79,56 @@ def test_a_filter_stays_in_its_box_and_responds_as_a_literal_correlation(grid, r
         literal = (np.roll(cells, (-down, -across), (0, 1)) * taps).sum()
         assert response[n // 2 + down, n // 2 + across] == pytest.approx(literal, abs=1e-4)
     assert response.argmax() == n // 2 * n + n // 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cells_agree_in_frames_of_any_size_and_layout(seed):
+    rng = np.random.default_rng(seed)
+    height, width = rng.choice([1, 2, 21, 22, 23, 64, 65, 90], (2, 8))
+    for h, w in zip(height, width, strict=True):
+        memory = torch.from_numpy(rng.integers(0, 256, (h + 2, 2 * w + 2, 4), np.uint8))
+        layouts = memory[..., :3], memory[..., 1:].contiguous(), memory[:, ::2, :3]
+        pixels = [view[1:-1, 1 : w + 1].permute(2, 0, 1) for view in layouts]
+        pixels.append(pixels[0].contiguous())
+        pictures = Frames([Picture(p, bool(seed % 2)) for p in pixels], torch.arange(20) % 4)
+        corners = rng.uniform(-20, [w + 5, h + 5], (20, 2))
+        windows = torch.tensor(np.c_[corners, corners + 10 ** rng.uniform(0, 3.3, (20, 2))]).float()
+        plain = cell_colors(pictures, windows, cells=17, levels=8)[0]
+        with using("numba"):
+            tuned = cell_colors(pictures, windows, cells=17, levels=8)[0]
+            wild = windows.where(
+                torch.from_numpy(rng.random((20, 4)) < 0.5), [torch.nan, torch.inf, -1e30][seed % 3]
+            )
+            lost = cell_colors(pictures, wild, cells=17, levels=8)[0]
+        torch.testing.assert_close(tuned, plain, rtol=0, atol=1.5e-4)
+        assert ((lost >= 0) & (lost <= 1.0001)).all()
+
+
+def test_a_template_finds_the_scale_and_aspect_that_a_box_is_off_by():
+    scene, grid = frames_of([texture(3)], [0, 0, 0], "cpu"), Grid(12, 2, 0.5)
+    steps = torch.tensor([[1, 1], [1, -1], [-1, -1], [-1, 1]]) * 0.06
+
+    def regions(logs):
+        return around(torch.tensor([60.0, 45]), torch.tensor([50, 60]) * logs.exp())
+
+    blank, rates = torch.zeros(3, 3, 144 * 16), torch.tensor([1, 0.5, 0])
+    learnt = both(learn_template, scene, regions(steps).expand(3, 4, 4), blank, rates, grid=grid)
+    torch.testing.assert_close(learnt, learnt[:1] * rates[:, None, None])
+    wrong = regions(torch.stack([steps[0] * 0, steps[0] / 2, steps[3] / 2]))
+    fit = both(align, scene, wrong, learnt[[0, 0, 0]], grid=grid)
+    assert fit[:, 0].min() > 0.95
+    np.testing.assert_allclose(fit[:, 1:], [[0, 0], [-0.5, 0], [0, 0.5]], atol=0.15)
+
+
+def test_a_gallery_is_compared_and_moved_as_its_equations_say():
+    sampling, rates = Sampling("rgb", (3, 5, 3), "flat", "box", 7), torch.tensor([0.3, 1, 0])
+    bands = torch.cat([REGIONS, REGIONS + 9], 1)
+    gallery, first = torch.rand(2, 3, 90, generator=torch.Generator().manual_seed(0)) / 45
+    view = histograms(frames(), bands, sampling=sampling).flatten(1) / 2
+    alike = both(compare_gallery, frames(), bands, gallery, rates > 0, sampling=sampling)
+    torch.testing.assert_close(alike, (view * gallery).sqrt().sum(1) * (rates > 0))
+    new = both(learn_gallery, frames(), bands, gallery, first, rates, sampling=sampling)
+    torch.testing.assert_close(new, gallery + ((first + view) / 2 - gallery) * rates[:, None])
 
 
 def test_peaks_are_found_between_cells_best_first():

@@ -97,11 +97,15 @@ def test_the_twins_agree_on_awkward_boxes(seed, cells, levels):
     model = torch.cat([rgb + (rand(3, cells, cells) - 0.5) / 20, rand(1, cells, cells)], 1)
     sources = torch.arange(cells) + (rand(2, 1) * 3).long() - 1
     known, same = rand(cells, cells), rand(cells, cells)
+    some = torch.arange(5) % 2 == 1
     for call in (
         lambda: cell_colors(frames, windows, cells=cells, levels=levels)[0],
         lambda: cell_axes(frames, boxes, windows, cells),
         lambda: subtract(rgb, model, sources, axes),
         lambda: segment(bins, colors, colors[:, 0] * 2, known, same, axes, prior=PRIOR),
+        lambda: subtract(rgb, model, (sources * 1.3).long() - 4, axes),
+        lambda: cell_colors(frames, windows, some, cells=cells, levels=levels)[0],
+        lambda: segment(bins, colors, colors[:, 0], known, same, axes, some, prior=PRIOR),
         lambda: learn_colors(
             bins, known, axes, colors, colors[:, :, 0] * 9, levels=levels, floor=0.3, spared=0.7
         ),

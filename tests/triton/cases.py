@@ -99,10 +99,11 @@ def model_cases(frames, boxes, rand):
     filters, template = (rand(2, 2, 12, 12, 16) - 0.5) / 20, (rand(2, 3, 81 * 16) - 0.5) / 20
     regions, gallery = boxes[:, 1], rand(2, 2, 2 * sampling.size) / sampling.size
     active, views = rates[:, None] * rand(2, 2).argsort(1) > 0, boxes[:, 1:] + rand(2, 4, 4)
-    peaks = rand(2, 2) / 2, rand(2, 2) + 0.6
+    peaks, colors = (rand(2, 2) / 2, rand(2, 2) + 0.6), rand(2, 2, sampling.size)
     calls = [
         partial(correlation.respond, frames, boxes, active, *filters, rand(2, 2), grid=large),
         partial(correlation.train, frames, regions, *filters, *peaks, rates, grid=large, rounds=1),
+        partial(surroundings.belonging, frames, boxes, colors, rates > 0, sampling=sampling),
         partial(templates.align, frames, regions, template, grid=small),
         partial(templates.learn_template, frames, views, template, rates, grid=small),
         partial(galleries.compare_gallery, frames, boxes, gallery[0], rates > 0, sampling=sampling),

@@ -50,7 +50,9 @@ def calls():
     grown = [
         partial(small["cell_colors"], cells=32, levels=16),
         partial(background.subtract, one(2, 3, 32, 32), one(2, 4, 32, 32), axes[:, 0].long(), axes),
-        partial(masks.segment, bins, colors, colors[:, 0], plane, plane, axes, prior=prior),
+        partial(
+            masks.segment, bins, colors, colors[:, 0], plane, plane, axes, one(2) > 0, prior=prior
+        ),
         partial(learn, bins, plane, axes, colors, one(2, 2)),
         partial(flow.round_trip, *grey, points, levels=3, radius=3, iterations=5),
         partial(small["features"], grid=grid),

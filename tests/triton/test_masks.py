@@ -32,6 +32,7 @@ def calls(device, cells, levels):
     sources = torch.arange(cells, device=device) + (rand(2, 1) * 4).long() - 2
     known, same = rand(cells, cells), rand(cells, cells) ** 3
     rates = tensor([[1, 0.5], [0, 0.7], [0.4, 1]], device)
+    active = rates[:, 0] == 0
     learn = partial(learn_colors, levels=levels, floor=0.3, spared=0.7)
     return [
         partial(cell_axes, frames, boxes, windows, cells),
@@ -39,6 +40,8 @@ def calls(device, cells, levels):
         partial(subtract, rgb, model, sources, axes),
         partial(segment, bins, colors, colors[:, 0] / 2, known, same, axes, prior=PRIOR),
         partial(learn, bins, known, axes, colors, rates),
+        partial(cell_colors, frames, windows, active, cells=cells, levels=levels),
+        partial(segment, bins, colors, colors[:, 0] / 2, known, same, axes, active, prior=PRIOR),
     ]
 
 

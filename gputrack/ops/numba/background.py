@@ -1,105 +1,124 @@
-"""Background subtraction in a few flat passes over each window, which LLVM vectorises."""
+"""Background subtraction, in a few flat passes over the planes of each window."""
+
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from gputrack.ops.background import CLEARANCE, DAMPING, NOISE, RATE, SEEN, SLACK, STEADY
-from gputrack.ops.numba.cells import spread
-from gputrack.ops.numba.runtime import helper, kernel, prange
+from gputrack.ops.numba.patches import padded
+from gputrack.ops.numba.planes import links, make_room, spread
+from gputrack.ops.numba.runtime import helper, inlined, kernel, prange
+from gputrack.ops.numba.simd import (
+    LANES,
+    Floats,
+    clear,
+    copy,
+    fill,
+    if_above,
+    lane_sum,
+    larger,
+    load,
+    point,
+    row_of,
+    smaller,
+    store,
+)
 
-f32, u64 = np.float32, np.uint64
-
-
-@helper
-def _move(model: np.ndarray, sources: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` [4, n x n] from the cells of `model` [4, n x n] that `sources` [2, n] names."""
-    n = sources.shape[1]
-    for y in range(n):
-        row = sources[1, y]
-        for x in range(n):
-            column, to = sources[0, x], u64(y * n + x)
-            covered = (row >= 0) & (row < n) & (column >= 0) & (column < n)
-            at = u64(row * n + column if covered else 0)
-            for c in range(4):
-                out[c, to] = model[c, at] * f32(covered)
-
-
-@helper
-def _slopes(rgb: np.ndarray, n: int) -> np.ndarray:
-    """Return [2, n x n]: the central differences of the brightness, with the border repeated."""
-    size = n * n
-    grey, out = np.empty(size + 2 * n, f32), np.empty((2, size), f32)
-    for i in range(size):
-        grey[u64(n + i)] = (rgb[0, i] + rgb[1, i] + rgb[2, i]) * f32(1 / 6)
-    for x in range(n):
-        grey[x], grey[size + n + x] = grey[n + x], grey[size + x]
-    for i in range(size):
-        out[0, i] = grey[u64(n + i + 1)] - grey[u64(n + i - 1)]
-        out[1, i] = grey[u64(2 * n + i)] - grey[i]
-    for first in range(0, size, n):
-        out[0, first] = grey[n + first + 1] - grey[n + first]
-        out[0, first + n - 1] = grey[2 * n + first - 1] - grey[2 * n + first - 2]
-    return out
+# The planes. `spread` fills the first three, and later passes replace two of them.
+_FREE, _GREY, _INSIDE, _RGB, _MODEL, _CONFIDENCE = 0, 1, 2, 3, 6, 9
+_ACROSS, _DOWN, _SAME, _PLANES = range(10, 14)
 
 
 @helper
-def _align(
-    rgb: np.ndarray, model: np.ndarray, slopes: np.ndarray, free: np.ndarray
-) -> tuple[np.float32, np.float32]:
-    xx, yy, xy, xe, ye = f32(DAMPING), f32(DAMPING), f32(0), f32(0), f32(0)
-    for i in range(len(free)):
-        across, down, known = slopes[0, i], slopes[1, i], model[3, i]
-        error = rgb[0, i] - model[0, i] + rgb[1, i] - model[1, i] + rgb[2, i] - model[2, i]
-        error *= f32(1 / 3)
-        scale = f32(4 * NOISE**2) + across * across + down * down
+def _move(model: Floats, sources: Any, n: int, pitch: int, out: Floats) -> None:
+    """Fill four planes from the cells of `model` [4, n, n] that `sources` [2, n] names."""
+    clear(out, 4 * pitch)
+    x = 0
+    while x < n:
+        # As a rule the window has only moved, and its columns are one run of the model's.
+        first, length = sources[x], 1
+        if 0 <= first < n:
+            while x + length < n and sources[x + length] == first + length < n:
+                length += 1
+            for y in range(n):
+                if 0 <= sources[n + y] < n:
+                    for c in range(4):
+                        run = point(model, (c * n + sources[n + y]) * n + first)
+                        copy(run, length, point(out, c * pitch + y * n + x))
+        x += length
+
+
+@inlined
+def _slope(grey: Floats, link: Floats, stride: int) -> Any:
+    """A central difference, with the border repeated."""
+    before = (load(grey, 0) - load(grey, -stride)) * load(link, -stride)
+    return before + (load(grey, stride) - load(grey, 0)) * load(link, 0)
+
+
+@inlined
+def _mean(cell: Floats, pitch: int) -> Any:
+    return (load(cell, 0) + load(cell, pitch) + load(cell, 2 * pitch)) * (1 / 3)
+
+
+@helper
+def _align(planes: Floats, link: Floats, n: int, pitch: int, shift: Floats) -> None:
+    """One robust Lucas-Kanade step."""
+    for at in range(0, n * n, LANES):
+        cell = point(planes, at)
+        store(cell, _GREY * pitch, _mean(point(cell, _RGB * pitch), pitch))
+        free = if_above(load(cell, 0), fill(CLEARANCE), load(cell, _INSIDE * pitch), fill(0))
+        store(cell, _FREE, free)
+    xx = yy = xy = xe = ye = fill(0)
+    for at in range(0, n * n, LANES):
+        cell, grey = point(planes, at), point(planes, _GREY * pitch + at)
+        across, down = _slope(grey, point(link, at), 1), _slope(grey, point(link, pitch + at), n)
+        store(cell, _ACROSS * pitch, across)
+        store(cell, _DOWN * pitch, down)
+        error = load(grey, 0) - _mean(point(cell, _MODEL * pitch), pitch)
+        scale, known = 4 * NOISE**2 + across * across + down * down, load(cell, _CONFIDENCE * pitch)
         fit = scale / (scale + error * error)
-        weight = free[i] * f32(known > 0) * (known + f32(0.1)) * fit * fit
+        weight = if_above(known, fill(0), load(cell, _FREE) * (known + 0.1) * fit * fit, fill(0))
         xx += weight * across * across
         yy += weight * down * down
         xy += weight * across * down
         xe += weight * across * error
         ye += weight * down * error
-    x, y = (xy * ye - yy * xe) / (xx * yy - xy * xy), (xy * xe - xx * ye) / (xx * yy - xy * xy)
-    return min(max(x, f32(-1)), f32(1)), min(max(y, f32(-1)), f32(1))
+    a, b, c = lane_sum(xx) + DAMPING, lane_sum(xy), lane_sum(yy) + DAMPING
+    u, v = lane_sum(xe), lane_sum(ye)
+    shift[0] = min(max((b * v - c * u) / (a * c - b * b), -1.0), 1.0)
+    shift[1] = min(max((b * u - a * v) / (a * c - b * b), -1.0), 1.0)
 
 
 @helper
-def _compare(
-    rgb: np.ndarray,
-    axes: np.ndarray,
-    model: np.ndarray,
-    known: np.ndarray,
-    same: np.ndarray,
-    motion: np.ndarray,
-) -> None:
-    size, where, slopes = len(same), spread(axes), _slopes(rgb, axes.shape[2])
-    free, residual = np.empty(size, f32), np.empty((3, size), f32)
-    for i in range(size):
-        free[i] = f32(where[0, i] > f32(CLEARANCE)) * where[2, i]
-    x, y = _align(rgb, model, slopes, free)
-    for c in range(3):
-        for i in range(size):
-            residual[c, i] = rgb[c, i] - model[c, i] + slopes[0, i] * x + slopes[1, i] * y
-    matched, asked = f32(1), f32(1)
-    for i in range(size):
-        red, green, blue = residual[0, i], residual[1, i], residual[2, i]
-        steep = slopes[0, i] * slopes[0, i] + slopes[1, i] * slopes[1, i]
-        limit = f32(24 * NOISE**2) + f32(24 * SLACK**2) * steep
-        near = max(f32(1) - (red * red + green * green + blue * blue) / limit, f32(0))
-        same[i] = match = (near * near) * (near * near)
-        matched += free[i] * model[3, i] * match
-        asked += free[i] * model[3, i]
-    motion[0], motion[1], motion[2] = x, y, matched / asked
-    share = min(matched / asked / f32(STEADY), f32(1))
-    for c in range(3):
-        for i in range(size):
-            model[c, i] += residual[c, i] * free[i] * max(f32(1) - model[3, i] * f32(4), f32(0.1))
-    confidence = model[3]
-    for i in range(size):
-        old = confidence[i]
-        kept = old * share * f32(old * share > f32(1e-3))
-        known[i] = kept * where[2, i]
-        confidence[i] = max(old + (same[i] - old) * f32(RATE), f32(SEEN)) if free[i] > 0 else kept
+def _compare(planes: Floats, size: int, pitch: int, motion: Floats) -> None:
+    """Match the view and update the model. What was known of each cell takes the grey's place."""
+    matched = asked = fill(0)
+    for at in range(0, size, LANES):
+        cell = point(planes, at)
+        across, down = load(cell, _ACROSS * pitch), load(cell, _DOWN * pitch)
+        free, known, squares = load(cell, _FREE), load(cell, _CONFIDENCE * pitch), fill(0)
+        moved, rate = across * motion[0] + down * motion[1], free * larger(1 - known * 4, 0.1)
+        for c in range(3):
+            before = load(cell, (_MODEL + c) * pitch)
+            residual = load(cell, (_RGB + c) * pitch) - before + moved
+            store(cell, (_MODEL + c) * pitch, before + residual * rate)
+            squares += residual * residual
+        limit = (across * across + down * down) * (24 * SLACK**2) + 24 * NOISE**2
+        near = larger(1 - squares / limit, 0)
+        same = (near * near) * (near * near)
+        store(cell, _SAME * pitch, same)
+        matched += free * known * same
+        asked += free * known
+    motion[2] = (lane_sum(matched) + 1) / (lane_sum(asked) + 1)
+    share = smaller(fill(motion[2] / STEADY), 1)
+    for at in range(0, size, LANES):
+        cell = point(planes, at)
+        old = load(cell, _CONFIDENCE * pitch)
+        kept = if_above(old * share, fill(1e-3), old * share, fill(0))
+        new = larger(old + (load(cell, _SAME * pitch) - old) * RATE, SEEN)
+        store(cell, _GREY * pitch, kept * load(cell, _INSIDE * pitch))
+        store(cell, _CONFIDENCE * pitch, if_above(load(cell, _FREE), fill(0), new, kept))
 
 
 @kernel
@@ -108,21 +127,33 @@ def _subtract(
     model: np.ndarray,
     sources: np.ndarray,
     axes: np.ndarray,
+    link: np.ndarray,
     new: np.ndarray,
     known: np.ndarray,
     same: np.ndarray,
     motion: np.ndarray,
 ) -> None:
+    n, pitch = rgb.shape[2], link.shape[1]
+    size, room = n * n, make_room(_PLANES, pitch)
     for t in prange(len(rgb)):
-        _move(model[t], sources[t], new[t])
-        _compare(rgb[t], axes[t], new[t], known[t], same[t], motion[t])
+        planes = point(room, pitch)
+        spread(row_of(axes, t), n, pitch, planes)
+        for c in range(3):
+            copy(point(row_of(rgb, t), c * size), size, point(planes, (_RGB + c) * pitch))
+        _move(row_of(model, t), row_of(sources, t), n, pitch, point(planes, _MODEL * pitch))
+        _align(planes, point(link, pitch - padded(size)), n, pitch, row_of(motion, t))
+        _compare(planes, size, pitch, row_of(motion, t))
+        for c in range(4):
+            copy(point(planes, (_MODEL + c) * pitch), size, point(row_of(new, t), c * size))
+        copy(point(planes, _GREY * pitch), size, row_of(known, t))
+        copy(point(planes, _SAME * pitch), size, row_of(same, t))
 
 
 def subtract(
     rgb: Tensor, model: Tensor, sources: Tensor, axes: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    new, motion = rgb.new_empty(model.shape), rgb.new_empty(len(rgb), 3)
-    known, same = rgb.new_empty(2, len(rgb), *rgb.shape[2:])
-    outputs = new.flatten(2), known.flatten(1), same.flatten(1), motion
-    _subtract(rgb.flatten(2), model.flatten(2), sources, axes, *outputs)
-    return new, known, same, motion
+    count, _, n, _ = rgb.shape
+    known, same = rgb.new_empty(count, n, n), rgb.new_empty(count, n, n)
+    out = rgb.new_empty(model.shape), known, same, rgb.new_empty(count, 3)
+    _subtract(rgb, model, sources, axes, links(n, 2, 0.5), *out)
+    return out

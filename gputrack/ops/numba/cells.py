@@ -1,5 +1,7 @@
 """Each window's cells and their bins, straight from the frame."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,38 +9,40 @@ from torch import Tensor
 from gputrack.ops.frames import Frames
 from gputrack.ops.numba.lanes import floor, store_whole
 from gputrack.ops.numba.patches import cut, padded
-from gputrack.ops.numba.runtime import exact, helper, kernel, prange
-from gputrack.ops.numba.simd import LANES, fill, larger, load, point, row_of, scratch, smaller
+from gputrack.ops.numba.runtime import exact, kernel, prange
+from gputrack.ops.numba.simd import (
+    LANES,
+    Floats,
+    clear,
+    fill,
+    larger,
+    load,
+    point,
+    row_of,
+    scratch,
+    smaller,
+)
 from gputrack.ops.numba.tiles import transpose
 
 f32 = np.float32
 
 
-@helper
-def spread(axes: np.ndarray) -> np.ndarray:
-    """One target's `cell_axes` [3, 2, n] -> its `Layout` [3, n x n]."""
-    n = axes.shape[2]
-    out = np.empty((3, n, n), f32)
-    for y in range(n):
-        beyond, radius, inside = axes[0, 1, y], axes[1, 1, y], axes[2, 1, y]
-        for x in range(n):
-            out[0, y, x] = max(axes[0, 0, x], beyond)
-            out[1, y, x] = axes[1, 0, x] + radius
-            out[2, y, x] = axes[2, 0, x] * inside
-    return out.reshape(3, n * n)
+def flags(active: Tensor | None, like: Tensor) -> Tensor | np.ndarray:
+    """Return bool [T] for a kernel: `active`, or true for every row of `like`."""
+    return np.ones(len(like), bool) if active is None else active
 
 
 @exact
-def _axes_of(layout: np.ndarray, box: np.ndarray, window: np.ndarray, out: np.ndarray) -> None:
-    n, side = out.shape[2], np.sqrt((box[2] - box[0]) * (box[3] - box[1]))
+def _axes_of(layout: Any, box: Floats, window: Floats, n: int, out: Floats) -> None:
+    side = np.sqrt((box[2] - box[0]) * (box[3] - box[1]))
     for axis in range(2):
         half, limit = (box[axis + 2] - box[axis]) / f32(2), layout[2 - axis]
         for i in range(n):
             place = window[axis] + (window[axis + 2] - window[axis]) * f32((i + 0.5) / n)
             offset = abs(place - (box[axis + 2] - half))
-            out[0, axis, i] = (offset - half) / side
-            out[1, axis, i] = (offset / half) * (offset / half)
-            out[2, axis, i] = (place >= 0) & (place < limit)
+            out[axis * n + i] = (offset - half) / side
+            out[(2 + axis) * n + i] = (offset / half) * (offset / half)
+            out[(4 + axis) * n + i] = f32((place >= 0) & (place < limit))
 
 
 @kernel
@@ -46,7 +50,8 @@ def _cell_axes(
     layouts: np.ndarray, boxes: np.ndarray, windows: np.ndarray, out: np.ndarray
 ) -> None:
     for t in prange(len(boxes)):
-        _axes_of(layouts[t], boxes[t], windows[t], out[t])
+        box, window = row_of(boxes, t), row_of(windows, t)
+        _axes_of(row_of(layouts, t), box, window, out.shape[3], row_of(out, t))
 
 
 def cell_axes(frames: Frames, boxes: Tensor, windows: Tensor, cells: int) -> Tensor:
@@ -57,12 +62,21 @@ def cell_axes(frames: Frames, boxes: Tensor, windows: Tensor, cells: int) -> Ten
 
 @kernel
 def _cell_colors(
-    layouts: np.ndarray, windows: np.ndarray, levels: int, rgb: np.ndarray, bins: np.ndarray
+    layouts: np.ndarray,
+    windows: np.ndarray,
+    active: np.ndarray,
+    levels: int,
+    rgb: np.ndarray,
+    bins: np.ndarray,
 ) -> None:
     n, pitch = rgb.shape[2], padded(rgb.shape[2])
     room = scratch(3 * n * pitch)
     for t in prange(len(windows)):
         patch, box, out = point(room, 0), row_of(windows, t), row_of(rgb, t)
+        if not active[t]:
+            clear(out, 3 * n * n)
+            clear(row_of(bins, t), n * n)
+            continue
         cut(row_of(layouts, t), box[0], box[1], box[2], box[3], n, patch)
         for c in range(3):
             for across in range(0, n, LANES):
@@ -79,9 +93,9 @@ def _cell_colors(
 
 
 def cell_colors(
-    frames: Frames, windows: Tensor, *, cells: int, levels: int
+    frames: Frames, windows: Tensor, active: Tensor | None = None, *, cells: int, levels: int
 ) -> tuple[Tensor, Tensor]:
     rgb = windows.new_empty(len(windows), 3, cells, cells)
     bins = windows.new_empty(len(windows), cells, cells, dtype=torch.int32)
-    _cell_colors(frames, windows, levels, rgb, bins)
+    _cell_colors(frames, windows, flags(active, windows), levels, rgb, bins)
     return rgb, bins

@@ -85,6 +85,21 @@ def _direction(gradient: tuple[Any, Any, Any], cos: Any, sin: Any) -> Any:
     return larger(gradient[0] * cos + (gradient[1] * sin + gradient[2]), 0)
 
 
+@inlined
+def _orient(
+    inner: Any, last: Any, beyond: Any, table: Floats, odd: bool, carry: Floats, tile: Floats
+) -> None:
+    near, middle = fill(table[_SIZES + 2]), fill(table[_SIZES + 3])
+    for k in range(ORIENTATIONS):
+        cos, sin = fill(table[k]), fill(table[LANES + k])
+        a, b = _direction(last, cos, sin), _direction(beyond, cos, sin)
+        value = load(carry, k * LANES) + (a * near + b)
+        if odd:
+            value += _direction(inner, cos, sin) * middle
+        store(tile, k * LANES, value)
+        store(carry, k * LANES, b * near + a)
+
+
 @helper
 def _pool_across(
     rgb: Floats, table: Floats, i: int, carried: Floats, tile: Floats, line: Floats
@@ -95,8 +110,7 @@ def _pool_across(
     two give to the next cell is `carried` to the next call. So the first call is for column -1.
     """
     n, cell = cells_of(table), int(table[_SIZES + 1])
-    side, near, middle = n * cell, fill(table[_SIZES + 2]), fill(table[_SIZES + 3])
-    pitch, reach = padded(side + 2), fill(table[2 * LANES])
+    side, pitch, reach = n * cell, padded(n * cell + 2), fill(table[2 * LANES])
     plane = (side + 2) * pitch
     for wanted in range(0, side, LANES):
         y = min(wanted, side - LANES)
@@ -109,14 +123,11 @@ def _pool_across(
         if i < n - 1:
             beyond = _gradient(point(rgb, at + cell * pitch), pitch, plane, reach)
         carry = point(carried, wanted * LANES)
-        for k in range(ORIENTATIONS):
-            cos, sin = fill(table[k]), fill(table[LANES + k])
-            a, b = _direction(last, cos, sin), _direction(beyond, cos, sin)
-            value = load(carry, k * LANES) + (a * near + b)
-            if cell == 3:
-                value += _direction(inner, cos, sin) * middle
-            store(tile, k * LANES, value)
-            store(carry, k * LANES, b * near + a)
+        # Each branch inlines the loop without its test, and LLVM then unrolls it.
+        if cell == 3:
+            _orient(inner, last, beyond, table, True, carry, tile)
+        else:
+            _orient(inner, last, beyond, table, False, carry, tile)
         if i >= 0:
             red = green = blue = fill(0)
             for x in range(at, at + cell * pitch, pitch):

@@ -142,8 +142,11 @@ def color_at(address: int, channel: int) -> int:
 @helper
 def read_colors(at: np.ndarray, channel: int, colors: np.ndarray) -> None:
     """Fill 32-bit `colors` [P] with the packed pixels at the addresses `at` [P]."""
+    # The first loop is so short that the processor waits for many rows' pixels at once.
     for p in range(len(at)):
-        colors[p] = color_at(at[p], channel)
+        colors[p] = byte_at(at[p])
+    for p in range(len(at)):
+        colors[p] |= byte_at(at[p] + channel) << 8 | byte_at(at[p] + 2 * channel) << 16
 
 
 def whole_vectors(count: int) -> int:

@@ -1,4 +1,4 @@
-"""Masks and their histograms in flat passes over each window, which LLVM vectorises."""
+"""Masks and their histograms, in flat passes over the planes of each window."""
 
 import math
 from typing import Any
@@ -18,133 +18,141 @@ from gputrack.ops.masks import (
     TRUSTED,
     Prior,
 )
-from gputrack.ops.numba.cells import spread
+from gputrack.ops.numba.cells import flags
+from gputrack.ops.numba.patches import padded
+from gputrack.ops.numba.planes import blur, links, make_room, spread
 from gputrack.ops.numba.runtime import helper, inlined, kernel, prange
+from gputrack.ops.numba.simd import (
+    LANES,
+    Floats,
+    clear,
+    copy,
+    fill,
+    if_above,
+    lane_max,
+    lane_numbers,
+    lane_sum,
+    larger,
+    load,
+    point,
+    root,
+    row_of,
+    smaller,
+    store,
+)
 
-f32, u32, u64 = np.float32, np.uint32, np.uint64
-_LARGEST = math.exp(CLIP)
+f32 = np.float32
+_LARGEST, _FADED = math.exp(CLIP), f32(1e-8)
+# The planes of `_segment`. The first three are those of `spread`.
+_RADIUS, _INSIDE, _OWN, _OTHER, _FIRST, _KNOWN, _SAME = range(1, 8)
+_RATIO, _UNARY, _HALF, _MASK, _PLANES = range(8, 13)
 
 
 @inlined
 def _clipped_log(ratio: Any) -> Any:
     """A series on the eighth root, good to 1e-5: the library's logarithm does not vectorise."""
-    root = np.sqrt(np.sqrt(np.sqrt(min(max(ratio, f32(1 / _LARGEST)), f32(_LARGEST)))))
-    t = (root - f32(1)) / (root + f32(1))
+    eighth = root(root(root(smaller(larger(ratio, 1 / _LARGEST), _LARGEST))))
+    t = (eighth - 1) / (eighth + 1)
     s = t * t
-    return t * (f32(16) + s * (f32(16 / 3) + s * (f32(16 / 5) + s * (f32(16 / 7) + s * f32(1.9)))))
+    return t * (16 + s * (16 / 3 + s * (16 / 5 + s * (16 / 7 + s * 1.9))))
 
 
 @inlined
 def _hard_sigmoid(value: Any) -> Any:
-    return min(max(value * f32(SLOPE / 6) + f32(0.5), f32(0)), f32(1))
+    return smaller(larger(value * (SLOPE / 6) + 0.5, 0), 1)
 
 
 @helper
-def _blur_along(values: np.ndarray, n: int, stride: int, share: Any, out: np.ndarray) -> None:
-    """Blur flat `values` into `out` along an axis of `n` entries that lie `stride` apart."""
-    for i in range(len(values) - 2 * stride):
-        own = values[u64(i + stride)]
-        out[u64(i + stride)] = own + (values[i] + values[u64(i + 2 * stride)] - own - own) * share
-    for start in range(0, len(values), n * stride):
-        for k in range(stride):
-            first, last = u64(start + k), u64(start + k + (n - 1) * stride)
-            out[first] = values[first] + (values[first + u64(stride)] - values[first]) * share
-            out[last] = values[last] + (values[last - u64(stride)] - values[last]) * share
+def _field(planes: Floats, link: Floats, n: int, pitch: int, prior: Floats) -> None:
+    """From the likelihoods to the mask: one mean-field step."""
+    unary, half = point(planes, _UNARY * pitch), point(planes, _HALF * pitch)
+    mask = point(planes, _MASK * pitch)
+    for at in range(0, n * n, LANES):
+        cell = point(planes, at)
+        other = load(cell, _OTHER * pitch) + prior[6]
+        trust = load(cell, _KNOWN * pitch) * TRUSTED
+        explained = other + (load(cell, _SAME * pitch) * MATCHED - other) * trust
+        ratio = _clipped_log((load(cell, _OWN * pitch) + prior[5]) / explained)
+        ratio *= load(cell, _INSIDE * pitch)
+        place = larger((1 - load(cell, _RADIUS * pitch)) * prior[2], prior[3])
+        store(cell, _RATIO * pitch, ratio)
+        store(unary, at, ratio * prior[0] + prior[1] + place - larger(load(cell, 0), 0) * prior[4])
+    for turn in range(2):
+        blur(mask if turn else unary, link, 1, n * n, half)
+        blur(half, point(link, pitch), n, n * n, mask)
+        for at in range(0, n * n, LANES):
+            value = load(mask, at)
+            if turn:
+                value = load(unary, at) + value * (2 * COUPLING) - COUPLING
+            store(mask, at, _hard_sigmoid(value))
 
 
 @helper
-def _join(mask: np.ndarray, extent: np.ndarray) -> None:
+def _reach(line: Floats, mass: Floats, n: int, extent: Floats) -> None:
+    """Limit each of `line` [n] to all between it and the median one, and give their extent."""
+    total, middle, reached = f32(0), 0, mass[0]
+    for i in range(n):
+        total += mass[i]
+    while reached < total / 2 and middle < n - 1:
+        middle += 1
+        reached += mass[middle]
+    for side in range(2):
+        step, least, length = 2 * side - 1, f32(1), f32(0)
+        for i in range(middle - 1 + side, n if side else -1, step):
+            line[i] = least = min(line[i], least)
+            length += least
+        extent[2 * side] = (middle + step * length) / n
+
+
+@helper
+def _join(mask: Floats, n: int, spare: Floats, extent: Floats) -> None:
     """Cut `mask` [n, n] down to the part that joins its middle, and fill `extent` [4]."""
-    n = len(mask)
-    profiles, mass = np.zeros((2, n), f32), np.zeros((2, n), f32)
+    side = padded(n)
+    columns, rows = spare, point(spare, 2 * side)
+    clear(columns, 2 * side)
     for y in range(n):
-        # Floats that are not negative sort as their bits do, and that maximum vectorises.
-        bits, most, summed = mask[y].view(np.int32), np.int32(0), f32(0)
-        for x in range(n):
-            profiles[0, x] = max(profiles[0, x], mask[y, x])
-            mass[0, x] += mask[y, x]
-        for x in range(n):
-            most, summed = max(most, bits[x]), summed + mask[y, x]
-        profiles[1].view(np.int32)[y], mass[1, y] = most, summed
+        most = mass = fill(0)
+        for x in range(0, n, LANES):
+            values = if_above(fill(n - x), lane_numbers(), load(mask, y * n + x), fill(0))
+            most, mass = larger(most, values), mass + values
+            store(columns, x, larger(load(columns, x), values))
+            store(columns, side + x, load(columns, side + x) + values)
+        rows[y], rows[side + y] = lane_max(most), lane_sum(mass)
     for axis in range(2):
-        line, half, middle, reached = profiles[axis], mass[axis].sum() / 2, 0, mass[axis, 0]
-        while reached < half and middle < n - 1:
-            middle += 1
-            reached += mass[axis, middle]
-        for i in range(middle + 1, n):
-            line[i] = min(line[i], line[i - 1])
-        for i in range(middle - 2, -1, -1):
-            line[i] = min(line[i], line[i + 1])
-        extent[axis] = (middle - line[:middle].sum()) / n
-        extent[axis + 2] = (middle + line[middle:].sum()) / n
-    for y in range(n):
-        for x in range(n):
-            mask[y, x] = min(mask[y, x], profiles[0, x], profiles[1, y])
+        line = point(spare, 2 * axis * side)
+        _reach(line, point(line, side), n, point(extent, axis))
+    for wanted in range(0, n, LANES):
+        x = min(wanted, n - LANES)
+        for y in range(n):
+            limit = smaller(load(columns, x), rows[y])
+            store(mask, y * n + x, smaller(load(mask, y * n + x), limit))
 
 
 @helper
-def _field(ratio: np.ndarray, where: np.ndarray, n: int, prior: np.ndarray, mask: Any) -> None:
-    gain, bias, center, least, fall = prior[0], prior[1], prior[2], prior[3], prior[4]
-    size, share = len(ratio), f32(MASK_BLUR)
-    unary, half, vote = np.empty(size, f32), np.empty(size, f32), np.empty(size, f32)
-    for i in range(size):
-        place = max(center * (f32(1) - where[1, i]), least) - fall * max(where[0, i], f32(0))
-        unary[i] = gain * ratio[i] + bias + place
-    _blur_along(unary, n, 1, share, half)
-    _blur_along(half, n, n, share, vote)
-    for i in range(size):
-        vote[i] = _hard_sigmoid(vote[i])
-    _blur_along(vote, n, 1, share, half)
-    _blur_along(half, n, n, share, vote)
-    for i in range(size):
-        mask[i] = _hard_sigmoid(unary[i] + f32(2 * COUPLING) * vote[i] - f32(COUPLING))
-
-
-@helper
-def _segment_one(
-    bins: np.ndarray,
-    colors: np.ndarray,
-    identity: np.ndarray,
-    known: np.ndarray,
-    same: np.ndarray,
-    axes: np.ndarray,
-    prior: np.ndarray,
-    mask: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    n, size, where = axes.shape[2], len(bins), spread(axes)
-    looked, ratio = np.empty((3, size), f32), np.empty(size, f32)
-    own_floor, other_floor, threshold = prior[5], prior[6], prior[7]
-    for i in range(size):
-        at = u32(bins[i])
-        looked[0, i], looked[1, i] = colors[0, at] + own_floor, colors[1, at] + other_floor
-        looked[2, i] = identity[at]
-    for i in range(size):
-        other = looked[1, i]
-        explained = other + (same[i] * f32(MATCHED) - other) * (known[i] * f32(TRUSTED))
-        ratio[i] = _clipped_log(looked[0, i] / explained) * where[2, i]
-    _field(ratio, where, n, prior, mask)
-    _join(mask.reshape(n, n), out)
-
-    leaked = evidence = filled = boxed = contrast = area = stale = middles = present = f32(0)
-    for i in range(size):
-        own, other, first, inside = looked[0, i], looked[1, i], looked[2, i], where[2, i]
-        sign, box = max(ratio[i] - threshold, f32(0)), f32(where[0, i] < 0) * inside
-        middle = max(f32(1) - where[1, i], f32(0)) * inside * own / (own + other)
-        rival = f32(3) * (other + f32(RARE))
-        leaked += sign * (f32(1) - mask[i])
+def _measure(planes: Floats, size: int, pitch: int, prior: Floats, out: Floats) -> None:
+    leaked = evidence = filled = boxed = contrast = area = stale = middles = present = fill(0)
+    for at in range(0, size, LANES):
+        cell, real = point(planes, at), if_above(fill(size - at), lane_numbers(), fill(1), fill(0))
+        own, other = load(cell, _OWN * pitch) + prior[5], load(cell, _OTHER * pitch) + prior[6]
+        first, inside = load(cell, _FIRST * pitch), load(cell, _INSIDE * pitch)
+        ratio, mask = load(cell, _RATIO * pitch), load(cell, _MASK * pitch) * real
+        sign = larger(ratio - prior[7], 0) * real
+        box, rival = if_above(fill(0), load(cell, 0), inside, fill(0)), (other + RARE) * 3
+        middle = larger(1 - load(cell, _RADIUS * pitch), 0) * inside * own / (own + other)
+        leaked += sign * (1 - mask)
         evidence += sign
-        filled += mask[i] * box
+        filled += mask * box
         boxed += box
-        contrast += mask[i] * ratio[i]
-        area += mask[i]
-        stale += middle * known[i] * same[i]
+        contrast += mask * ratio
+        area += mask
+        stale += middle * load(cell, _KNOWN * pitch) * load(cell, _SAME * pitch)
         middles += middle
         present += box * first * first / (first * first + rival * rival)
-    out[4] = (leaked + 2 * CLIP) / (evidence + 2 * CLIP)
-    boxed, masked = max(boxed, f32(1)), max(area, f32(1))
-    out[5], out[6], out[7] = filled / boxed, contrast / masked / CLIP, area / size
-    out[8], out[9] = stale / max(middles, f32(1e-6)), present / boxed
+    in_box, in_mask = max(lane_sum(boxed), f32(1)), lane_sum(area)
+    out[4] = (lane_sum(leaked) + 2 * CLIP) / (lane_sum(evidence) + 2 * CLIP)
+    out[5], out[6] = lane_sum(filled) / in_box, lane_sum(contrast) / max(in_mask, f32(1)) / CLIP
+    out[7], out[8] = in_mask / size, lane_sum(stale) / max(lane_sum(middles), f32(1e-6))
+    out[9] = lane_sum(present) / in_box
 
 
 @kernel
@@ -155,14 +163,34 @@ def _segment(
     known: np.ndarray,
     same: np.ndarray,
     axes: np.ndarray,
-    prior: np.ndarray,
+    active: np.ndarray,
+    priors: np.ndarray,
+    link: np.ndarray,
     masks: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    n, pitch, prior = bins.shape[1], link.shape[1], point(priors, 0)
+    size, room = n * n, make_room(_PLANES, pitch)
     for t in prange(len(bins)):
-        _segment_one(
-            bins[t], colors[t], identity[t], known[t], same[t], axes[t], prior, masks[t], out[t]
-        )
+        planes, mask = point(room, pitch), point(room, (1 + _MASK) * pitch)
+        if not active[t]:
+            clear(row_of(masks, t), size)
+            clear(row_of(out, t), 10)
+            continue
+        codes, own, first = row_of(bins, t), row_of(colors, t), row_of(identity, t)
+        other = point(own, colors.shape[2])
+        for i in range(size):
+            code = codes[i]
+            planes[_OWN * pitch + i] = own[code]
+            planes[_OTHER * pitch + i] = other[code]
+            planes[_FIRST * pitch + i] = first[code]
+        spread(row_of(axes, t), n, pitch, planes)
+        copy(row_of(known, t), size, point(planes, _KNOWN * pitch))
+        copy(row_of(same, t), size, point(planes, _SAME * pitch))
+        _field(planes, point(link, pitch - padded(size)), n, pitch, prior)
+        _join(mask, n, point(planes, _HALF * pitch), row_of(out, t))
+        _measure(planes, size, pitch, prior, row_of(out, t))
+        copy(mask, size, row_of(masks, t))
 
 
 def segment(
@@ -172,35 +200,44 @@ def segment(
     known: Tensor,
     same: Tensor,
     axes: Tensor,
+    active: Tensor | None = None,
     *,
     prior: Prior,
 ) -> tuple[Tensor, Tensor]:
-    masks, out = colors.new_empty(bins.shape), colors.new_empty(len(bins), 10)
-    given = bins.flatten(1), colors, identity, known.flatten(1), same.flatten(1), axes
-    _segment(*given, np.array(prior, f32), masks.flatten(1), out)
-    return masks, out
+    out = colors.new_empty(bins.shape), colors.new_empty(len(bins), 10)
+    shared = np.array(prior, f32), links(bins.shape[1], 2, MASK_BLUR)
+    _segment(bins, colors, identity, known, same, axes, flags(active, bins), *shared, *out)
+    return out
 
 
 @helper
-def _learn_one(
-    bins: np.ndarray, weights: np.ndarray, levels: int, old: np.ndarray, rate: Any, out: np.ndarray
-) -> None:
-    total, seen, share = f32(0), np.zeros(len(old), f32), f32(COLOR_BLUR)
-    for i in range(len(bins)):
-        total += weights[i]
-    if rate > 0 and total > 1e-3:
-        for i in range(len(bins)):
-            if weights[i] > 0:
-                seen[u32(bins[i])] += weights[i]
-        _blur_along(seen, levels, 1, share, out)
-        _blur_along(out, levels, levels, share, seen)
-        _blur_along(seen, levels, levels * levels, share, out)
-        for b in range(len(old)):
-            new = old[b] + (out[b] / total - old[b]) * rate
-            out[b] = new if new > f32(1e-8) else f32(0)
-    else:
-        for b in range(len(old)):
-            out[b] = old[b]
+def _weigh(planes: Floats, size: int, pitch: int, background: int, floor: Any, spared: Any) -> Any:
+    """After a `Layout` and a mask, fill a fifth plane with the cells' weights; return their sum."""
+    total = fill(0)
+    for at in range(0, size, LANES):
+        cell = point(planes, at)
+        beyond, mask = load(cell, 0), load(cell, 3 * pitch)
+        if background:
+            weight = if_above(beyond, fill(RING), 1 - mask * spared, fill(0))
+        else:
+            weight = mask + larger(1 - load(cell, pitch), 0) * floor
+            weight = if_above(fill(0), beyond, weight, fill(0))
+        weight *= load(cell, 2 * pitch)
+        store(cell, 4 * pitch, weight)
+        total += weight
+    return lane_sum(total)
+
+
+@helper
+def _blend(old: Floats, seen: Floats, scale: Any, rate: Any, size: int, out: Floats) -> None:
+    for at in range(0, size - LANES + 1, LANES):
+        values = load(old, at) + (load(seen, at) * scale - load(old, at)) * rate
+        store(out, at, if_above(values, fill(_FADED), values, fill(0)))
+    at = size & -LANES
+    while at < size:
+        value = old[at] + (seen[at] * scale - old[at]) * rate
+        out[at] = value if value > _FADED else f32(0)
+        at += 1
 
 
 @kernel
@@ -213,17 +250,32 @@ def _learn_colors(
     levels: int,
     floor: Any,
     spared: Any,
+    link: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    size = bins.shape[1]
-    for t in prange(len(bins)):
-        where, mask, weights = spread(axes[t]), masks[t], np.empty((2, size), f32)
+    n, count, wide = bins.shape[1], colors.shape[2], link.shape[1]
+    size, pitch = n * n, padded(n * n)
+    room, histograms = make_room(5, pitch), make_room(2, wide)
+    for row in prange(2 * len(bins)):
+        t, planes, total = row >> 1, point(room, pitch), f32(0)
+        old, new, rate = point(colors, row * count), point(out, row * count), point(rates, row)[0]
+        if rate > 0:
+            spread(row_of(axes, t), n, pitch, planes)
+            copy(row_of(masks, t), size, point(planes, 3 * pitch))
+            total = _weigh(planes, size, pitch, row & 1, floor, spared)
+        if not total > 1e-3:
+            copy(old, count, new)
+            continue
+        seen, spare, stride = point(histograms, wide), point(histograms, 2 * wide), 1
+        codes, weights = row_of(bins, t), point(planes, 4 * pitch)
+        clear(seen, padded(count))
         for i in range(size):
-            own = mask[i] + floor * max(f32(1) - where[1, i], f32(0))
-            weights[0, i] = own * f32(where[0, i] < 0) * where[2, i]
-            weights[1, i] = (f32(1) - spared * mask[i]) * f32(where[0, i] > f32(RING)) * where[2, i]
-        for k in range(2):
-            _learn_one(bins[t], weights[k], levels, colors[t, k], rates[t, k], out[t, k])
+            if weights[i] > 0:
+                seen[codes[i]] += weights[i]
+        for axis in range(3):
+            blur(seen, point(link, (axis + 1) * wide - padded(count)), stride, count, spare)
+            seen, spare, stride = spare, seen, stride * levels
+        _blend(old, seen, f32(1) / total, rate, count, new)
 
 
 def learn_colors(
@@ -238,6 +290,6 @@ def learn_colors(
     spared: float,
 ) -> Tensor:
     out = colors.new_empty(colors.shape)
-    shared = levels, f32(floor), f32(spared)
-    _learn_colors(bins.flatten(1), masks.flatten(1), axes, colors, rates, *shared, out)
+    shared = levels, f32(floor), f32(spared), links(levels, 3, COLOR_BLUR)
+    _learn_colors(bins, masks, axes, colors, rates, *shared, out)
     return out

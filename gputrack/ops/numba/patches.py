@@ -93,16 +93,20 @@ def _sum_rows(
     out: Floats,
 ) -> None:
     """Sum `count` bytes at `at` for up to 16 `rows` of samples -> `out` [count, 16]."""
+    # The processor does not foresee the rows: each lies in a page of its own.
+    for y in range(int(down[0]), int(down[rows - 1]) + 2 * pairs):
+        prefetch(at + y * row)
+        prefetch(at + y * row + RUN)
     for wanted in range(0, count, RUN):
         # The last run overlaps the one before, so that no byte past the end is read.
         x = min(wanted, count - RUN)
+        soon = min(2 * RUN, count - 1 - x)
         for j in range(rows):
             address, zero = at + x + int(down[j]) * row, fill(0)
             sums = zero, zero, zero, zero
             for k in range(1, pairs + 1):
-                # The processor does not foresee the rows: each lies in a page of its own.
-                prefetch(address + 2 * RUN)
-                prefetch(address + row + 2 * RUN)
+                prefetch(address + soon)
+                prefetch(address + row + soon)
                 sums = weigh_rows(sums, address, address + row, fill(down[k * pitch + j]))
                 address += 2 * row
             store_sums(tiles, j, sums)

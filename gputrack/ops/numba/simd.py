@@ -174,6 +174,20 @@ def lane_sum(context: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lane_max(context: Any, vector: Any) -> Any:
+    """The largest of a vector's lanes, none of which may be NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rest, order = values[0], ir.VectorType(ir.IntType(32), LANES)
+        for shift in (8, 4, 2, 1):
+            other = builder.shuffle_vector(rest, rest, order([i ^ shift for i in range(LANES)]))
+            rest = builder.select(builder.fcmp_ordered(">", rest, other), rest, other)
+        return builder.extract_element(rest, ir.IntType(32)(0))
+
+    return types.float32(vector), generate
+
+
+@intrinsic
 def prefetch(context: Any, address: Any) -> Any:
     """Start bringing an address into the cache. Any address is safe."""
 
@@ -230,19 +244,25 @@ def scratch(size: int) -> np.ndarray:
     return block[skip : skip + size]
 
 
-@helper
-def clear(values: Floats, count: int) -> None:
-    """Set `count` floats, a multiple of the lanes, to zero."""
-    for at in range(0, count, LANES):
-        store(values, at, fill(0))
+@intrinsic
+def clear(context: Any, values: Any, count: Any) -> Any:
+    """Set `count` entries to zero, from a pointer on."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        size = builder.mul(given[1], given[1].type(values.dtype.bitwidth // 8))
+        cgutils.memset(builder, given[0], size, 0)
+
+    return types.void(values, types.int64), generate
 
 
-@helper
-def copy(values: Floats, count: int, out: Floats) -> None:
-    """Copy `count` floats, which must fill at least one vector."""
-    for at in range(0, count - LANES, LANES):
-        store(out, at, load(values, at))
-    store(out, count - LANES, load(values, count - LANES))
+@intrinsic
+def copy(context: Any, values: Any, count: Any, out: Any) -> Any:
+    """Copy `count` floats from one pointer to another."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        cgutils.raw_memcpy(builder, given[2], given[0], given[1], 4)
+
+    return types.void(values, types.int64, out), generate
 
 
 @helper

@@ -60,11 +60,16 @@ def _level(value, LEVELS: tl.constexpr):
 
 
 @triton.jit
-def _cell_colors(memory, layouts, windows, rgb, bins, N: tl.constexpr, LEVELS: tl.constexpr):
+def _cell_colors(
+    memory, layouts, windows, active, rgb, bins, N: tl.constexpr, LEVELS: tl.constexpr
+):
     row = program()
     index, real = block(tl.program_id(1) * BLOCK, N)
-    picture = load_picture(memory, layouts, row)
-    red, green, blue = area_means(picture, load_box(windows, row), index % N, index // N, N)
+    red = tl.full((BLOCK,), 0.0, tl.float32)
+    green, blue = red, red
+    if active is None or tl.load(active + row):
+        picture = load_picture(memory, layouts, row)
+        red, green, blue = area_means(picture, load_box(windows, row), index % N, index // N, N)
     at = rgb + row * 3 * N * N + index
     tl.store(at, red, real)
     tl.store(at + N * N, green, real)
@@ -74,11 +79,22 @@ def _cell_colors(memory, layouts, windows, rgb, bins, N: tl.constexpr, LEVELS: t
 
 
 def cell_colors(
-    frames: Frames, windows: Tensor, *, cells: int, levels: int
+    frames: Frames, windows: Tensor, active: Tensor | None = None, *, cells: int, levels: int
 ) -> tuple[Tensor, Tensor]:
     """Windows [T, 4] -> RGB [T, 3, cells, cells] and bins [T, cells, cells]."""
     rgb = windows.new_empty(len(windows), 3, cells, cells)
     bins = windows.new_empty(len(windows), cells, cells, dtype=torch.int32)
     grid = len(windows), triton.cdiv(cells**2, BLOCK.value)
-    launch(_cell_colors, grid, frames, windows, rgb, bins, N=cells, LEVELS=levels, num_warps=WARPS)
+    launch(
+        _cell_colors,
+        grid,
+        frames,
+        windows,
+        active,
+        rgb,
+        bins,
+        N=cells,
+        LEVELS=levels,
+        num_warps=WARPS,
+    )
     return rgb, bins

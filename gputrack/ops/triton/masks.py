@@ -111,6 +111,7 @@ def _segment(
     known,
     same,
     axes,
+    active,
     prior,
     spare,
     masks,
@@ -124,7 +125,30 @@ def _segment(
     bins, masks, axes = bins + row * AREA, masks + row * AREA, axes + row * 6 * N
     cells = bins, colors + row * 2 * SIZE, known + row * AREA, same + row * AREA
     unary, out = spare + row * 2 * AREA, out + row * 10
-    whole = unary + AREA
+    if active is None or tl.load(active + row):
+        _segment_one(cells, identity + row * SIZE, axes, prior, unary, masks, out, N, LINE, SIZE)
+    else:
+        for start in range(0, AREA, BLOCK):
+            index, real = block(start, N)
+            tl.store(masks + index, 0.0, real)
+        tl.store(out + tl.arange(0, 16), 0.0, tl.arange(0, 16) < 10)
+
+
+@triton.jit
+def _segment_one(
+    cells,
+    identity,
+    axes,
+    prior,
+    unary,
+    masks,
+    out,
+    N: tl.constexpr,
+    LINE: tl.constexpr,
+    SIZE: tl.constexpr,
+):
+    AREA: tl.constexpr = N * N
+    bins, whole = cells[0], unary + AREA
     # The votes lie where the joined mask will, and the lines where the unary terms did.
     _field(cells, axes, prior, unary, masks, whole, N, SIZE)
     _join(whole, unary, out, N, LINE)
@@ -142,7 +166,7 @@ def _segment(
         sign = tl.where(real, tl.maximum(ratio - tl.load(prior + 7), 0.0), 0.0)
         box = tl.where(beyond < 0, inside, 0.0)
         middle = tl.maximum(1 - radius, 0.0) * inside * own / (own + other)
-        first, rival = tl.load(identity + row * SIZE + tl.load(bins + index)), (other + _RARE) * 3
+        first, rival = tl.load(identity + tl.load(bins + index)), (other + _RARE) * 3
         leaked, evidence = leaked + sign * (1 - mask), evidence + sign
         filled, boxed = filled + mask * box, boxed + box
         contrast, area = contrast + mask * ratio, area + mask
@@ -164,13 +188,14 @@ def segment(
     known: Tensor,
     same: Tensor,
     axes: Tensor,
+    active: Tensor | None = None,
     *,
     prior: Prior,
 ) -> tuple[Tensor, Tensor]:
     """Bins [T, n, n] -> masks [T, n, n] and their measures [T, 10]."""
     count, n, _ = bins.shape
     out = colors.new_empty(bins.shape), colors.new_empty(count, 10)
-    given = bins, colors, identity, known, same, axes, constant(prior, bins.device)
+    given = bins, colors, identity, known, same, axes, active, constant(prior, bins.device)
     sizes = {"N": n, "LINE": triton.next_power_of_2(n), "SIZE": colors.shape[2]}
     spare = colors.new_empty(count, 2, n, n)
     launch(_segment, (count,), *given, spare, *out, **sizes, num_warps=WARPS)
