@@ -1,11 +1,11 @@
 """One time step of all targets: predict, measure, associate, update, learn."""
 
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from gputrack.association.matching import Matches, all_unmatched, associate
+from gputrack.base.records import replace
 from gputrack.cues.base import NOMINAL_FPS
 from gputrack.cues.guard import guarded
 from gputrack.filters.base import Evidence, Step

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from gputrack import methods
 from gputrack.base import limits
 from gputrack.base.errors import InputError, check_choice, check_count, check_number
 from gputrack.base.parts import State, from_data, to_data
+from gputrack.base.records import replace
 from gputrack.base.tracing import untraced
 from gputrack.graph import Graphs
 from gputrack.inputs.batch import FrameBatch

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import datetime, timedelta
 from numbers import Real
 from typing import Any
 
 from gputrack.base.errors import InputError
+from gputrack.base.records import replace
 from gputrack.state.streams import Cadence
 from gputrack.state.table import Table
 

@@ -1,11 +1,11 @@
 """Carrying a stream's targets over to frames of another size."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
+from gputrack.base.records import replace
 from gputrack.cues.guard import guarded
 from gputrack.filters.base import Evidence
 from gputrack.inputs.batch import FrameBatch

@@ -1,7 +1,7 @@
 """The table of targets. It is never changed in place, so a step that fails changes nothing."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gputrack.base.parts import State
+from gputrack.base.records import replace
 from gputrack.ops.tensors import upload
 from gputrack.state.galleries import Galleries
 from gputrack.state.pieces import Pieces, patched

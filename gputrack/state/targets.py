@@ -1,11 +1,12 @@
 """The table's columns as a typed record."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 from torch import Tensor
 
 from gputrack.base.parts import State
+from gputrack.base.records import replace
 from gputrack.ops.tensors import per_target
 from gputrack.state.table import prefixed, section
 

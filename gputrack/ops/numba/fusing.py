@@ -72,11 +72,22 @@ def _source(program: Program, schedule: Any, used: list[int]) -> str:
         lines += [f"%{word} = load i64, i64* %{word}.at, align 1"]
     lines += ["br label %loop", "loop:", "%row = phi i64 [0, %start], [%next, %loop]"]
     names: dict[int, str] = {}
+    rows: dict[tuple[str, str], str] = {}
+
+    def address(name: str, start: str, column: Column, row: str, offset: str) -> None:
+        """Define `name.at`. Nothing optimises this code, so each row is found only once."""
+        kind = _STORED[column.dtype]
+        if (first := rows.setdefault((start, row), f"{name}.row")) == f"{name}.row":
+            lines.append(f"{name}.start = inttoptr i64 {start} to {kind}*")
+            lines.append(f"{name}.skip = mul i64 {row}, {math.prod(column.shape)}")
+            lines.append(f"{first} = getelementptr {kind}, {kind}* {name}.start, i64 {name}.skip")
+        lines.append(f"{name}.at = getelementptr {kind}, {kind}* {first}, i64 {offset}")
+
     for number, node, stores in schedule:
         own, operands = f"%v{number}", [names[n] for n in node.operands]
         names[number] = _literal(node) or own
         if node.op == "load":
-            lines += _address(own, f"%in{node.value}", program.inputs[node.value], *operands)
+            address(own, f"%in{node.value}", program.inputs[node.value], *operands)
             if node.dtype == BOOL:
                 lines += [
                     f"{own}.byte = load i8, i8* {own}.at",
@@ -88,7 +99,7 @@ def _source(program: Program, schedule: Any, used: list[int]) -> str:
             lines += [_instruction(own, node, program.nodes[node.operands[-1]].dtype, operands)]
         for output, offset in stores:
             at, value, kind = f"%s{output}.{offset}", names[number], _STORED[node.dtype]
-            lines += _address(at, f"%out{output}", program.outputs[output], "%row", str(offset))
+            address(at, f"%out{output}", program.outputs[output], "%row", str(offset))
             if node.dtype == BOOL:
                 lines += [f"{at}.byte = zext i1 {value} to i8"]
                 value = f"{at}.byte"
@@ -103,16 +114,6 @@ def _literal(node: Node) -> str | None:
     if node.dtype == FLOAT:
         return f"0x{struct.pack('>d', node.value).hex()}"
     return str(node.value).lower()
-
-
-def _address(name: str, start: str, column: Column, row: str, offset: str) -> list[str]:
-    kind = _STORED[column.dtype]
-    return [
-        f"{name}.start = inttoptr i64 {start} to {kind}*",
-        f"{name}.skip = mul i64 {row}, {math.prod(column.shape)}",
-        f"{name}.row = getelementptr {kind}, {kind}* {name}.start, i64 {name}.skip",
-        f"{name}.at = getelementptr {kind}, {kind}* {name}.row, i64 {offset}",
-    ]
 
 
 def _instruction(name: str, node: Node, given: torch.dtype, operands: list[str]) -> str:
