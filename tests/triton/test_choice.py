@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from gputrack.base.errors import InputError
-from gputrack.ops import backends, dispatch, selfcheck
+from gputrack.ops import backends, dispatch, fusing, selfcheck
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda", 1)
 
@@ -36,6 +36,7 @@ def spoil(monkeypatch, change):
             return lambda *rows, **shared: change(definition(*rows, **shared))
 
     monkeypatch.setattr(dispatch, "twin", twin)
+    monkeypatch.setattr(fusing, "backend", lambda: "torch")
 
 
 def test_auto_checks_once_and_takes_triton(checks, monkeypatch):
