@@ -123,8 +123,9 @@ def _model_calls(
     (pictures, boxes), large, small = scene, features.Grid(16, 2, 0.5), features.Grid(8, 2, 0.5)
     recent, slow = (rand(2, 2, 8, 8, 16) - 0.5) / 10
     template, gallery, rates = (rand(2, 3, 1024) - 0.5) / 10, colors.flatten(1), rand(2)
+    rates[0] = 0  # A target that does not learn takes a path of its own.
     view = pictures, boxes[:, 1], recent, slow, rand(2, 2) / 2, rand(2, 2) + 0.6, rates
-    active, views = boxes[..., 0] > 0, torch.cat([boxes, boxes + 1.3], 1)
+    active, views = boxes[..., 0] == boxes[1, 1, 0], torch.cat([boxes, boxes + 1.3], 1)
     return [
         partial(correlation.respond, *scene, active, recent, slow, rand(2, 2), grid=large),
         partial(correlation.train, *view, grid=large, rounds=1),

@@ -1,4 +1,7 @@
-"""Each target's features, FFTs and filter in one go, while they are in cache."""
+"""Each target's features, FFTs and filter in one go, while they are in cache.
+
+Each thread makes its room once, and no spectrum is kept that a row at a time can stand in for.
+"""
 
 import math
 from typing import Any

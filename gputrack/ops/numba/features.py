@@ -47,7 +47,7 @@ def tables(grid: Grid) -> np.ndarray:
     # What a sample counts for, down a cell: from just outside, on its edge, and in its middle.
     pairs = (far, 0), (near, mean), (middle, mean * (grid.cell - 2))
     down = [np.where(hog, share * far, color) for share, color in pairs]
-    rows = *MIXING, sizes, *down, hog, np.where(hog, CEILING, np.inf), fade(grid)
+    rows: Any = *MIXING, sizes, *down, hog, np.where(hog, CEILING, np.inf), fade(grid)
     return np.concatenate(rows).astype(f32)
 
 

@@ -36,7 +36,7 @@ def _galleries(
     code: Code,
     out: np.ndarray,
 ) -> None:
-    """Learn, or compare if `out` has one column. As one kernel, it compiles once."""
+    """Learn, or compare if `out` has one column. As one kernel, they compile once."""
     count, size, learning = bands.shape[1], gallery.shape[1], out.shape[1] > 1
     at, bins = np.empty(points.shape[1], np.int64), np.empty(points.shape[1], np.uint32)
     weights, seen = scratch(points.shape[1]), scratch(size + LANES)

@@ -140,7 +140,7 @@ def tally(
     mass: float,
     out: Floats,
 ) -> None:
-    """Add a box's histogram, which sums to `mass`, to `out`. Three arrays are room to work in."""
+    """Add a box's histogram, which sums to `mass`, to `out`. `at`, `weight`, `bins` are room."""
     place(layout, (box[0], box[1], box[2], box[3]), points, code, at, weight)
     read_bins(at, layout[5], code, bins)
     scale = f32(mass) / max(total(weight), f32(1e-12))

@@ -62,7 +62,7 @@ def _templates(
     tables: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Align with one region a target, or learn from four. As one kernel, it compiles once."""
+    """Align with one region a target, or learn from four. As one kernel, they compile once."""
     table, size, count = point(tables, 0), templates.shape[2], regions.shape[1]
     room, down = scratch(LANES + count * size + room_for(table)), cells_of(table) * LANES
     for t in prange(len(regions)):

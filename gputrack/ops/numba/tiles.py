@@ -54,7 +54,7 @@ def _transposing(place: Callable[[int], int]) -> Any:
             rows, blocks = _rows(context, builder, tile, *values[:2]), []
             # First each block of 4 x 4 is transposed, and then the blocks change places.
             for i in range(0, LANES, 4):
-                upper, lower = (_zip_within(builder, *rows[j : j + 2], 1) for j in (i, i + 2))
+                upper, lower = (_zip_within(builder, rows[j], rows[j + 1], 1) for j in (i, i + 2))
                 pairs = zip(upper, lower, strict=True)
                 blocks.append([row for a, b in pairs for row in _zip_within(builder, a, b, 2)])
             for i, (a, b, c, d) in enumerate(zip(*blocks, strict=True)):
@@ -130,7 +130,8 @@ def weigh_rows(context: Any, sums: Any, first: Any, second: Any, weights: Any) -
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         places = (builder.inttoptr(address, _WORDS.as_pointer()) for address in values[1:3])
         a, b = (builder.load(place, align=1) for place in places)
-        wide, results = ir.VectorType(_INT, 2 * LANES), []
+        wide = ir.VectorType(_INT, 2 * LANES)
+        results: list[Any] = []
         factors = builder.sext(builder.bitcast(values[3], _WORDS), wide)
         for half in (0, 4):
             order = (q + half + i // 2 + i % 2 * 32 for q in range(0, 32, 8) for i in range(8))
