@@ -48,6 +48,7 @@ class ForegroundModel(SurroundingsModel, BackgroundModel):
     vividness: Tensor  # [T] in 0..1: how well a search by colour found the first box
     coverage: Tensor  # [T]: the area of the blob that was last found, over the box's
     presence: Tensor  # [T]: the first `Mask.presence`
+    distractor: Tensor  # [T]: the best match of a blob that was seen elsewhere, beside the target
 
 
 class Outline(NamedTuple):
@@ -113,6 +114,7 @@ class Foreground(Surroundings):
             vividness=iou(blob.boxes, boxes) * (1 - blob.clutter),
             coverage=blob.area / sizes(boxes).prod(1),
             presence=mask.presence + 0.01,
+            distractor=torch.zeros_like(error),
         )
 
     def outline(

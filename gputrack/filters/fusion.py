@@ -34,6 +34,9 @@ _REST = 0.3
 _TOGETHER, _DISPUTE = 0.3, 0.45
 # A move of this many sides in a step is a find, not a motion.
 _JUMP = 0.8
+# The base filter's change of size carries the network's box by at most this factor in a step. More
+# is a jump of its outline, which the network has not seen.
+_GROWTH = 1.01
 
 # The log-odds that a trained network gives its own template's frame.
 _TYPICAL = 8.0
@@ -259,7 +262,8 @@ class Fusion(Filter[State, Prediction]):
             prior = _prior(cells, rows, expected, base, step)
             matches = logits / own["first_logit"][rows, None]
             best = _best(matches, cells, prior, windows)
-            at_base = (matches * (iou(cells, base.boxes[rows, None]) > _TOGETHER / 2)).amax(1)
+            same = _ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
+            at_base = (matches * same).amax(1)
             utility = best.utility.masked_fill(~granted, -torch.inf)
             values = torch.stack([utility, best.match, at_base * granted], 1)
             table[jobs] = torch.cat([values, best.boxes], 1)
@@ -304,7 +308,8 @@ def _carried(own: Lead, base: Estimate, step: Step) -> Tensor:
     move = centers(base.boxes) - centers(before)
     holds = (iou(box, before) > _TOGETHER) & (move.norm(dim=1) < step.side * _JUMP)
     move = move.where(holds[:, None], own["network_velocity"] * step.dt[:, None])
-    growth = (sizes(base.boxes) / sizes(before)).where(holds[:, None], 1.0)
+    growth = (sizes(base.boxes) / sizes(before)).clamp(1 / _GROWTH, _GROWTH)
+    growth = growth.where(holds[:, None], 1.0)
     return _confined(around(centers(box) + move, sizes(box) * growth), step)
 
 

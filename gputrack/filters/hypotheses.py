@@ -40,6 +40,8 @@ _FITTING, _FITS, _OUTLINE_GAIN = 9.6, 0.85, 0.6
 _RESOLUTION = 0.02
 # Under this recent posterior the score falls in proportion.
 _CLEAR = 0.6
+# Under this share of its first colours, a box has slipped, and the peak beside it is the target.
+_SLIPPED = 0.3
 
 
 class _Findings(NamedTuple):
@@ -161,7 +163,9 @@ class Hypotheses(Filter[Peaks, Prediction]):
         belief, score = verification.weigh(
             state, choice.posterior, choice.similarity, clutter, step.dt * follow
         )
-        places, strengths = self._distractors(prior, others, center, learn * ~found, step)
+        centered = 1.0 if outline is None else ramp(outline.presence, _SLIPPED)
+        exposing = learn * ~found * centered
+        places, strengths = self._distractors(prior, others, center, exposing, step)
         strong = follow & (choice.match > self.search.search_below)
         new = cast(Peaks, peaks.moved(prior, center[:, 0], follow, seen, step) | belief) | {
             "box": box,

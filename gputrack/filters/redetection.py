@@ -40,6 +40,11 @@ _BEST, _CLEAN, _UNLIKE = 0.8, 0.05, 0.5
 _GROWTH = 0.4
 # A blob within this share of the target's size from the frame's edge touches it.
 _EDGE = 0.1
+# Once in so many steps, a target that is held searches the frame for others of its colours. A blob
+# this many sides away is another, and from this match on it could be mistaken for the target.
+_SURVEY, _APART, _MISTAKEN = 8, 1.5, 0.15
+# A target that has such a distractor must be found within a side, plus one for each second away.
+_NEAR, _PACE = 1.0, 1.0
 
 
 class Rules(NamedTuple):
@@ -81,36 +86,39 @@ def or_redetected(
     """Put a blob of the target's colours in the place of a choice that is worth less."""
     index = next(i for i, cue in enumerate(evidence.cues) if isinstance(cue, Foreground))
     cue, model = cast(Foreground, evidence.cues[index]), evidence.models[index]
-    worth, asking = _worth(choice.posterior, prior.state["score"], outline, model["vividness"])
+    worth, asking = _worth(choice.posterior, prior.state["score"], outline, model, step)
     # Only on the CPU: a GPU would have to stop to say whether any target asks.
     if asking.is_cpu and not asking.any():
         return choice
-    wanted, plan = _planned(rules.search, asking, waiting(asking, step), prior, step)
+    wanted, plan = _planned(rules.search, worth, asking, waiting(asking, step), prior, step)
     if (blob := _search(cue, model, wanted, plan, step)) is None:
         return choice
     found = _fitted(blob, wanted, model, step)
     others = exclusion.nearest_to(found.boxes, choice.boxes, step.frames.slots)
-    choice, coverage = _preferred(rules, choice, worth, found, others, model, prior, step)
-    evidence.models[index] = model | {"coverage": coverage}
+    choice, noted = _preferred(rules, choice, worth, found, others, model, prior, step)
+    evidence.models[index] = model | noted
     return choice
 
 
 @fused
 def _worth(
-    posterior: Tensor, belief: Tensor, outline: Outline, vividness: Tensor
+    posterior: Tensor, belief: Tensor, outline: Outline, model: ForegroundModel, step: Step
 ) -> tuple[Tensor, Tensor]:
     """Return [T] each: what the chosen box is worth, and 1 for a target that asks for a search."""
     worth = posterior * (belief / DOUBTED).clamp(max=1) * (outline.presence / _FADED).clamp(max=1)
-    return worth, ((worth < _SOUGHT) & (vividness > _VIVID)).float()
+    turn = (step.noise.key + step.noise.age) % _SURVEY == 0
+    survey = turn & (ramp(model["distractor"], _MISTAKEN) < 1)
+    return worth, (((worth < _SOUGHT) | survey) & (model["vividness"] > _VIVID)).float()
 
 
 @fused
 def _planned(
-    search: Search, asking: Tensor, queue: Tensor, prior: Prediction, step: Step
+    search: Search, worth: Tensor, asking: Tensor, queue: Tensor, prior: Prediction, step: Step
 ) -> tuple[Tensor, _Plan]:
     """Say whom to search for, bool [T], and where: if lost, everywhere in two steps of three."""
     age, size, frame = step.noise.age, sizes(step.boxes), step.frames.sizes
-    wide = ((step.hidden > AWAY) | (prior.state["score"] < DOUBTED)) & (age % 3 > 0)
+    lost = (step.hidden > AWAY) | (prior.state["score"] < DOUBTED)
+    wide = (lost & (age % 3 > 0)) | (worth >= _SOUGHT)
     origin = prior.centers[:, 0].masked_fill(wide[:, None], 0.0)
     scale = frame.where(wide[:, None], step.side[:, None] * 0.7 + size * 0.3)
     corners = around(origin, size), scale.tile(2), around(torch.zeros_like(size), size)
@@ -179,13 +187,17 @@ def _preferred(
     model: ForegroundModel,
     prior: Prediction,
     step: Step,
-) -> tuple[Choice, Tensor]:
-    """Take a blob that is no other target and no distractor. Also return the coverage [T]."""
+) -> tuple[Choice, dict[str, Tensor]]:
+    """Take a blob that is no other target and no distractor. Also return the model's changes."""
     held = choice.posterior > rules.follow_above
     claimed = exclusion.claimed(blob.boxes, choice.boxes, held, others)
     offsets = (centers(blob.boxes)[:, None] - prior.centers) / step.side[:, None, None]
     distractor = suspicion(offsets.square().sum(2)[:, None], prior.state["matches"][:, 1:])
-    match = blob.matches * (1 - ramp(claimed, 0.1)) * (distractor[:, 0] * -rules.lookalikes).exp()
+    distance, sought = offsets[:, 0].norm(dim=1), worth < _SOUGHT
+    reach = _NEAR + _PACE * prior.state["weak_for"] + 2 * prior.move.norm(dim=1) / step.side
+    too_far = ramp(distance / reach, 1.0) * ramp(model["distractor"], _MISTAKEN)
+    match = blob.matches * sought * (1 - too_far) * (1 - ramp(claimed, 0.1))
+    match = match * (distractor[:, 0] * -rules.lookalikes).exp()
     found = match > worth.clamp(min=rules.seen_above)
     return Choice(
         blob.boxes.where(found[:, None], choice.boxes),
@@ -194,4 +206,7 @@ def _preferred(
         choice.clear.masked_fill(found, 1.0),
         choice.similarity.masked_fill(found, UNKNOWN),
         found,
-    ), blob.coverage.where(found, model["coverage"])
+    ), {
+        "coverage": blob.coverage.where(found, model["coverage"]),
+        "distractor": model["distractor"].maximum(blob.matches * (~sought & (distance > _APART))),
+    }

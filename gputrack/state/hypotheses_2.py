@@ -3,7 +3,7 @@
 from gputrack.base.parts import State
 
 _FILTER = ("margins", "least_cover", "recent", "continuity", "identity", "clutter")
-_FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence")
+_FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 
 
 def completed(columns: State, pattern: State) -> State:
