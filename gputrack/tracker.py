@@ -222,7 +222,7 @@ class Tracker(torch.nn.Module):
                 with torch.inference_mode() if lean else nullcontext():
                     table = advance(self.recipe, table, batch, found, self.seed)
             tracks = self._report(table)
-        self._table = table
+        vars(self)["_table"] = table  # Module.__setattr__ takes as long as a kernel.
         return tracks
 
     def forward(self, frame: Any, detections: Any = None, timestamp: Any = None) -> Tracks:

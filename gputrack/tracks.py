@@ -75,7 +75,7 @@ class Tracks:
     def __getitem__(self, rows: Any) -> "Tracks":
         """Keep some rows: a mask, indices, a slice, or one index."""
         index = torch.arange(len(self), device=self.ids.device)[rows].reshape(-1)
-        kept: dict[str, Any] = {name: value[index] for name, value in self._tensors().items()}
+        kept: dict[str, Any] = {k: v.index_select(0, index) for k, v in self._tensors().items()}
         return replace(self, **kept)
 
     def numpy(self) -> SimpleNamespace:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from gputrack.ops.frames import Frames
+from gputrack.ops.tensors import known_zero
 
 C = TypeVar("C")
 M = TypeVar("M")
@@ -26,8 +27,7 @@ def unless_idle(adapt: Adapt[C, M]) -> Adapt[C, M]:
 
     @wraps(adapt)
     def run(cue: C, model: M, frames: Frames, boxes: Tensor, amount: Tensor) -> M:
-        idle = amount.is_cpu and not amount.any()
-        return model if idle else adapt(cue, model, frames, boxes, amount)
+        return model if known_zero(amount) else adapt(cue, model, frames, boxes, amount)
 
     return run
 

@@ -17,7 +17,7 @@ from gputrack.filters.soft import ramp
 from gputrack.filters.verification import AWAY, DOUBTED, UNKNOWN
 from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
-from gputrack.ops.tensors import constant, kept
+from gputrack.ops.tensors import constant, kept, known_zero
 
 # Only a target whose first box a search by colour found this well is ever searched for.
 _VIVID = 0.3
@@ -40,9 +40,11 @@ _BEST, _CLEAN, _UNLIKE = 0.8, 0.05, 0.5
 _GROWTH = 0.4
 # A blob within this share of the target's size from the frame's edge touches it.
 _EDGE = 0.1
-# Once in so many steps, a target that is held searches the frame for others of its colours. A blob
-# this many sides away is another, and from this match on it could be mistaken for the target.
-_SURVEY, _APART, _MISTAKEN = 8, 1.5, 0.15
+# A target that is held searches the frame for others of its colours: once in so many steps while
+# it is under this age, and then once in that many.
+_OFTEN, _NEW, _SELDOM = 8, 32, 64
+# A blob this many sides away is another, and from this match on could be mistaken for the target.
+_APART, _MISTAKEN = 1.5, 0.15
 # A target that has such a distractor must be found within a side, plus one for each second away.
 _NEAR, _PACE = 1.0, 1.0
 
@@ -87,8 +89,7 @@ def or_redetected(
     index = next(i for i, cue in enumerate(evidence.cues) if isinstance(cue, Foreground))
     cue, model = cast(Foreground, evidence.cues[index]), evidence.models[index]
     worth, asking = _worth(choice.posterior, prior.state["score"], outline, model, step)
-    # Only on the CPU: a GPU would have to stop to say whether any target asks.
-    if asking.is_cpu and not asking.any():
+    if known_zero(asking):
         return choice
     wanted, plan = _planned(rules.search, worth, asking, waiting(asking, step), prior, step)
     if (blob := _search(cue, model, wanted, plan, step)) is None:
@@ -106,7 +107,8 @@ def _worth(
 ) -> tuple[Tensor, Tensor]:
     """Return [T] each: what the chosen box is worth, and 1 for a target that asks for a search."""
     worth = posterior * (belief / DOUBTED).clamp(max=1) * (outline.presence / _FADED).clamp(max=1)
-    turn = (step.noise.key + step.noise.age) % _SURVEY == 0
+    count = step.noise.key + step.noise.age
+    turn = (count % _OFTEN == 0).where(step.noise.age < _NEW, count % _SELDOM == 0)
     survey = turn & (ramp(model["distractor"], _MISTAKEN) < 1)
     return worth, (((worth < _SOUGHT) | survey) & (model["vividness"] > _VIVID)).float()
 

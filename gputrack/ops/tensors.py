@@ -73,6 +73,11 @@ def table(rows: Sequence[Any], device: torch.device, dtype: torch.dtype) -> Tens
     return upload(torch.tensor(rows, dtype=dtype, device="cpu"), device)
 
 
+def known_zero(values: Tensor) -> bool:
+    """Whether `values` [T] are all 0. False on a GPU, which would have to stop to say so."""
+    return values.is_cpu and not any(values.tolist())
+
+
 def per_target(values: Tensor, like: Tensor) -> Tensor:
     """View `values` [T] so that it broadcasts against `like` [T, ...]."""
     return values.view(-1, *[1] * (like.dim() - 1))

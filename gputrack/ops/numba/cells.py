@@ -1,5 +1,6 @@
 """Each window's cells and their bins, straight from the frame."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,12 @@ f32 = np.float32
 
 def flags(active: Tensor | None, like: Tensor) -> Tensor | np.ndarray:
     """Return bool [T] for a kernel: `active`, or true for every row of `like`."""
-    return np.ones(len(like), bool) if active is None else active
+    return _all_true(like.shape[0]) if active is None else active
+
+
+@lru_cache(maxsize=64)
+def _all_true(count: int) -> np.ndarray:
+    return np.ones(count, bool)
 
 
 @exact
