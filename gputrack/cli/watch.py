@@ -83,6 +83,9 @@ def _logging_to_stderr() -> Iterator[None]:
 def run(args: Namespace) -> int:
     """Check that the options go together, watch, and sum up."""
     _check(args)
+    if "torch" not in sys.modules:
+        # Between kernels, torch's threads would spin on the cores that the decoders need.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     from gputrack.io.lines import Rotation
     from gputrack.io.live.sources import to_sources
     from gputrack.io.results import check_outputs
