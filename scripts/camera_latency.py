@@ -78,7 +78,7 @@ def measure(method: str, count: int, seconds: float, ages: Path) -> dict[str, fl
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=12, help="measured for each load")
-    parser.add_argument("--overload", type=int, default=24, help="cameras of the last load")
+    parser.add_argument("--overload", type=int, default=16, help="cameras of the last load")
     parser.add_argument("--only", type=int, nargs="+", default=range(3), help="loads, from 0")
     args, failed = parser.parse_args(), []
     loads = [("hybrid", 8), ("fast", 16), ("hybrid", args.overload)]

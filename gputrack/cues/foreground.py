@@ -59,6 +59,8 @@ class Outline(NamedTuple):
     clutter: Tensor  # the share of the target's colours that lies outside the mask
     stale: Tensor  # the share of the box that shows what was there before the target came
     presence: Tensor  # how much of the first colours the box has, against the first box
+    distractor: Tensor  # the best match of a blob of those colours that was seen elsewhere
+    pan: Tensor  # [T, 2]: the background's motion, in pixels a step
 
 
 class Blob(NamedTuple):
@@ -232,12 +234,15 @@ def _outlined(
 ) -> tuple[BackgroundModel, Outline]:
     mask = Mask.of(*segmented)
     odds = model["odds"] + _ODDS + mask.leak * _LEAK + mask.fill * _FILL
-    return background.updated(model, windows, seen), Outline(
+    behind = background.updated(model, windows, seen)
+    return behind, Outline(
         _extent(mask, windows),
         odds + mask.contrast * _CONTRAST,
         mask.leak,
         mask.stale,
         mask.presence / model["presence"],
+        model["distractor"],
+        behind["pan"],
     )
 
 

@@ -21,6 +21,8 @@ from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.budget import grant
 from gputrack.filters.hypotheses import Hypotheses
 from gputrack.filters.motion import smoothed
+from gputrack.filters.peaks import confined
+from gputrack.filters.soft import ramp
 from gputrack.ops.boxes import around, centers, iou, mean_side, sizes
 from gputrack.ops.neighbors import neighbors
 
@@ -58,6 +60,8 @@ _PAR = 0.6
 # Against a sure base filter, the network needs this many times the match at that filter's box to
 # move to another object, but only this match to change the outline.
 _DISTRACTOR, _OUTLINE = 1.7, 0.5
+# The base filter's scores between which it begins to have a hold on its target.
+_SOME_HOLD = 0.1, 0.3
 # After this many seconds out of view, a match must be at par to bring a target back.
 _STALE = 1.0
 # Under this share of par, the network denies that the base filter's box shows the target.
@@ -131,7 +135,7 @@ class Fusion(Filter[State, Prediction]):
         near = _nearness(response.boxes, boxes) * _NEARNESS
         first = _best(response.logits / _TYPICAL, response.boxes, near, boxes)
         logit = first.match * _TYPICAL
-        trust = _ramp(iou(first.boxes, boxes), 0.3, 0.5) * _ramp(logit, 1, 2)
+        trust = ramp(iou(first.boxes, boxes), 0.3, 0.5) * ramp(logit, 1, 2)
         error = (sizes(boxes) / sizes(first.boxes)).log()
         own = Lead(
             base_box=boxes,
@@ -167,15 +171,17 @@ class Fusion(Filter[State, Prediction]):
         called, waited = answer.utility.isfinite(), own["since_call"] + dt
         match = answer.match.clamp(0, 1).where(called, own["network_match"])
         at_base = at_base.where(called, own["base_match"])
-        gain, belief = _ramp(match, 0, self.sure_above) * called, base.scores * base.seen
+        gain, belief = ramp(match, 0, self.sure_above) * called, base.scores * base.seen
         box = _towards(expected, answer.boxes, gain * _CENTER_GAIN, gain * _SIZE_GAIN)
         overlap = iou(box, base.boxes)
         together = overlap > _TOGETHER
         pull = belief.square() * (together & called) * _ANCHOR
-        box = _confined(_towards(box, base.boxes, pull * 0, pull), step)
+        box = confined(_towards(box, base.boxes, pull * 0, pull), step)
 
         # The network accepts most things of its target's kind, so it proves less after a gap.
-        bar = self.sure_above + _ramp(step.hidden, 0, _STALE) * max(_PAR - self.sure_above, 0)
+        bar = self.sure_above + ramp(step.hidden, 0, _STALE) * max(_PAR - self.sure_above, 0)
+        # And it needs par to leave a base filter that still has some hold.
+        bar = bar.maximum(ramp(base.scores, *_SOME_HOLD) * ~together * _PAR)
         claim = match * trust * (waited > 0)
         # The base filter's score counts as far as the network accepts its place too.
         worth = (at_base * _DISTRACTOR).where(~together, at_base.clamp(max=_OUTLINE))
@@ -189,7 +195,7 @@ class Fusion(Filter[State, Prediction]):
 
         leads = ~together & (advantage > 0)
         share = (self.lead * trust).where(together, leads.float())
-        accepted = 1 - trust * (1 - _ramp(match.where(together | leads, at_base), 0, _PAR))
+        accepted = 1 - trust * (1 - ramp(match.where(together | leads, at_base), 0, _PAR))
         new = own | {
             "base_box": box.where(overruled[:, None], base.boxes),
             "base_hidden": (own["base_hidden"] + dt) * ~(base.seen | overruled),
@@ -262,7 +268,7 @@ class Fusion(Filter[State, Prediction]):
             prior = _prior(cells, rows, expected, base, step)
             matches = logits / own["first_logit"][rows, None]
             best = _best(matches, cells, prior, windows)
-            same = _ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
+            same = ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
             at_base = (matches * same).amax(1)
             utility = best.utility.masked_fill(~granted, -torch.inf)
             values = torch.stack([utility, best.match, at_base * granted], 1)
@@ -310,7 +316,7 @@ def _carried(own: Lead, base: Estimate, step: Step) -> Tensor:
     move = move.where(holds[:, None], own["network_velocity"] * step.dt[:, None])
     growth = (sizes(base.boxes) / sizes(before)).clamp(1 / _GROWTH, _GROWTH)
     growth = growth.where(holds[:, None], 1.0)
-    return _confined(around(centers(box) + move, sizes(box) * growth), step)
+    return confined(around(centers(box) + move, sizes(box) * growth), step)
 
 
 def _velocity(own: Lead, box: Tensor, expected: Tensor, dt: Tensor) -> Tensor:
@@ -355,13 +361,3 @@ def _towards(start: Tensor, end: Tensor, of_center: Tensor, of_size: Tensor) -> 
     center, size = centers(start), sizes(start)
     growth = ((sizes(end) / size).log() * of_size[:, None]).exp()
     return around(center + (centers(end) - center) * of_center[:, None], size * growth)
-
-
-def _confined(boxes: Tensor, step: Step) -> Tensor:
-    frame = step.frames.sizes
-    center = centers(boxes).clamp(min=0).minimum(frame)
-    return around(center, sizes(boxes).clamp(min=1).minimum(frame * 2))
-
-
-def _ramp(values: Tensor, low: float, high: float) -> Tensor:
-    return ((values - low) / (high - low)).clamp(0, 1)

@@ -159,15 +159,17 @@ class Hypotheses(Filter[Peaks, Prediction]):
         box = sound(around(center[:, 0], sizes(box)), step)
         margins = _margins(state["margins"], box, outline, choice, follow)
 
-        clutter = state["clutter"] if outline is None else outline.clutter * ~found
+        moved, clutter, odds = peaks.moved(prior, center[:, 0], follow, seen, step), None, None
+        if outline is not None:
+            clutter, odds = verification.by_mask(outline, found, moved["mean_velocity"], step)
         belief, score = verification.weigh(
-            state, choice.posterior, choice.similarity, clutter, step.dt * follow
+            state, choice.posterior, choice.similarity, step.dt * follow, clutter, odds
         )
         centered = 1.0 if outline is None else ramp(outline.presence, _SLIPPED)
         exposing = learn * ~found * centered
         places, strengths = self._distractors(prior, others, center, exposing, step)
         strong = follow & (choice.match > self.search.search_below)
-        new = cast(Peaks, peaks.moved(prior, center[:, 0], follow, seen, step) | belief) | {
+        new = cast(Peaks, moved | belief) | {
             "box": box,
             "margins": margins,
             "centers": torch.cat([center, places], 1),

@@ -103,3 +103,8 @@ def inside(places: Tensor, step: Step) -> Tensor:
 def sound(boxes: Tensor, step: Step) -> Tensor:
     """Keep the sides of boxes [T, 4] between a pixel and twice the frame's."""
     return around(centers(boxes), sizes(boxes).clamp(min=1).minimum(step.frames.sizes * 2))
+
+
+def confined(boxes: Tensor, step: Step) -> Tensor:
+    """Return `sound` boxes [T, 4] whose centres are in their frames."""
+    return sound(around(inside(centers(boxes)[:, None], step)[:, 0], sizes(boxes)), step)

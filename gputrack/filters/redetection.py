@@ -14,7 +14,8 @@ from gputrack.filters.distractors import suspicion
 from gputrack.filters.peaks import Prediction
 from gputrack.filters.search import GOLDEN_ANGLE, Search, waiting
 from gputrack.filters.soft import ramp
-from gputrack.filters.verification import AWAY, DOUBTED, UNKNOWN
+from gputrack.filters.verification import AWAY, DOUBTED, MISTAKEN, UNKNOWN
+from gputrack.filters.vetoes import within_reach
 from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
 from gputrack.ops.tensors import constant, kept, known_zero
@@ -43,10 +44,8 @@ _EDGE = 0.1
 # A target that is held searches the frame for others of its colours: once in so many steps while
 # it is under this age, and then once in that many.
 _OFTEN, _NEW, _SELDOM = 8, 32, 64
-# A blob this many sides away is another, and from this match on could be mistaken for the target.
-_APART, _MISTAKEN = 1.5, 0.15
-# A target that has such a distractor must be found within a side, plus one for each second away.
-_NEAR, _PACE = 1.0, 1.0
+# A blob this many sides away is then a distractor.
+_APART = 1.5
 
 
 class Rules(NamedTuple):
@@ -67,6 +66,8 @@ class _Plan(NamedTuple):
     scale: Tensor
     low: Tensor
     high: Tensor
+    own: Tensor  # [T, 1, 2]: the predicted box's first corner
+    apart: Tensor  # [T, 1]: the pixels that a probe must keep from it, in a search for distractors
 
 
 class _Redetection(NamedTuple):
@@ -109,7 +110,7 @@ def _worth(
     worth = posterior * (belief / DOUBTED).clamp(max=1) * (outline.presence / _FADED).clamp(max=1)
     count = step.noise.key + step.noise.age
     turn = (count % _OFTEN == 0).where(step.noise.age < _NEW, count % _SELDOM == 0)
-    survey = turn & (ramp(model["distractor"], _MISTAKEN) < 1)
+    survey = turn & (ramp(model["distractor"], MISTAKEN) < 1)
     return worth, (((worth < _SOUGHT) | survey) & (model["vividness"] > _VIVID)).float()
 
 
@@ -125,7 +126,8 @@ def _planned(
     scale = frame.where(wide[:, None], step.side[:, None] * 0.7 + size * 0.3)
     corners = around(origin, size), scale.tile(2), around(torch.zeros_like(size), size)
     boxes = (box[:, None] for box in (*corners, around(frame, size)))
-    plan = _Plan(age % _PERIOD + wide * _PERIOD, (~wide)[:, None].float(), *boxes)
+    own = prior.box[:, None, :2], (step.side * _APART * (worth >= _SOUGHT))[:, None]
+    plan = _Plan(age % _PERIOD + wide * _PERIOD, (~wide)[:, None].float(), *boxes, *own)
     return search.granted(asking, queue, step), plan
 
 
@@ -142,6 +144,7 @@ def _search(
     pattern = _patterns(wanted.device).index_select(0, plan.pattern)
     probes = plan.origin.addcmul(pattern, plan.scale).clamp_(plan.low, plan.high)
     costs = constant(_COSTS, wanted.device) * plan.near
+    costs = costs.masked_fill_((probes[..., :2] - plan.own).norm(dim=2) < plan.apart, torch.inf)
     if rows is None:
         return cue.search(first, colors, frames, probes, costs, wanted)
     blob = cue.search(first, colors, frames, probes, costs)
@@ -196,9 +199,15 @@ def _preferred(
     offsets = (centers(blob.boxes)[:, None] - prior.centers) / step.side[:, None, None]
     distractor = suspicion(offsets.square().sum(2)[:, None], prior.state["matches"][:, 1:])
     distance, sought = offsets[:, 0].norm(dim=1), worth < _SOUGHT
-    reach = _NEAR + _PACE * prior.state["weak_for"] + 2 * prior.move.norm(dim=1) / step.side
-    too_far = ramp(distance / reach, 1.0) * ramp(model["distractor"], _MISTAKEN)
-    match = blob.matches * sought * (1 - too_far) * (1 - ramp(claimed, 0.1))
+    # Once a target with a distractor has left the frame, no blob can be told from it.
+    place, margin = prior.centers[:, 0], sizes(step.boxes) * _EDGE
+    gone = ((place < margin) | (place > step.frames.sizes - margin)).any(1) & (step.hidden > AWAY)
+    match = (
+        blob.matches
+        * sought
+        * within_reach(distance.masked_fill(gone, torch.inf), model["distractor"], prior, step)
+    )
+    match = match * (1 - ramp(claimed, 0.1))
     match = match * (distractor[:, 0] * -rules.lookalikes).exp()
     found = match > worth.clamp(min=rules.seen_above)
     return Choice(

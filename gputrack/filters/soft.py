@@ -5,6 +5,6 @@ from torch import Tensor
 _WIDTH = 0.3
 
 
-def ramp(values: Tensor, start: float) -> Tensor:
-    """Return 0 up to `start`, rising to 1 at 0.3 above it."""
-    return ((values - start) / _WIDTH).clamp(0, 1)
+def ramp(values: Tensor, start: float, end: float | None = None) -> Tensor:
+    """Return 0 up to `start`, rising to 1 at `end`, which by default is 0.3 above it."""
+    return ((values - start) / (_WIDTH if end is None else end - start)).clamp(0, 1)

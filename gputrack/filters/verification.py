@@ -1,7 +1,7 @@
 """The probability that a box is still on its own target.
 
 The cues cannot say: they learn from the box, and so come to like whatever it is on. The belief
-rests on three things that drift does not teach. Its weights are a logistic regression's.
+is a logistic function of things that drift does not teach, with weights fitted on real footage.
 """
 
 from typing import TypedDict
@@ -9,14 +9,25 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
+from gputrack.cues.foreground import Outline
+from gputrack.filters.base import Step
+from gputrack.filters.soft import ramp
+
 UNKNOWN = 0.94
 """The similarity that stands in where no `Identity` cue gives one."""
 DOUBTED = 0.3
 """Under this belief, a target is as good as lost."""
 AWAY = 0.3
 """After so many seconds out of view, a target must be recognised."""
+MISTAKEN = 0.15
+"""From this match on, a blob elsewhere in the frame could be mistaken for the target."""
 
 _ODDS, _CONTINUITY, _IDENTITY, _CLUTTER = -1.3, 5.4, 1.1, -6.8
+# What a mask adds: for a box that has its first colours, and moves against the background. A box
+# that has stuck to the background does not move.
+_MASK_ODDS, _PRESENCE, _MOTION = -1.6, 1.5, 1.5
+# Sides a second that count as moving, and the clutter that a distractor anywhere counts as.
+_MOVING, _ELSEWHERE = 0.5, 0.3
 # Identity counts as minus the logarithm of what a similarity lacks of this.
 _PERFECT = 1.05
 # Seconds over which identity and clutter are averaged, and over which continuity is earned again.
@@ -40,8 +51,25 @@ def certain(like: Tensor) -> Belief:
     return Belief(recent=one, continuity=one, identity=_identity(one * UNKNOWN), clutter=one * 0)
 
 
+def by_mask(
+    outline: Outline, redetected: Tensor, velocity: Tensor, step: Step
+) -> tuple[Tensor, Tensor]:
+    """Return the `clutter` and `odds` [T] for `weigh`. `velocity` [T, 2] is in pixels a second."""
+    clutter = (outline.clutter * ~redetected).maximum(
+        ramp(outline.distractor, MISTAKEN) * _ELSEWHERE
+    )
+    speed = (velocity - outline.pan / step.dt[:, None].clamp(min=1e-6)).norm(dim=1) / step.side
+    present, moving = outline.presence.clamp(max=1), ramp(speed, 0, _MOVING)
+    return clutter, _MASK_ODDS + present * _PRESENCE + moving * _MOTION
+
+
 def weigh(
-    old: Belief, posterior: Tensor, similarity: Tensor, clutter: Tensor, dt: Tensor
+    old: Belief,
+    posterior: Tensor,
+    similarity: Tensor,
+    dt: Tensor,
+    clutter: Tensor | None,
+    odds: Tensor | None,
 ) -> tuple[Belief, Tensor]:
     """Add one step's evidence; return it, and the probability [T].
 
@@ -49,14 +77,17 @@ def weigh(
         old: The evidence before.
         posterior: [T] of the chosen peak.
         similarity: [T] of its box to the gallery.
-        clutter: [T] around its box.
         dt: [T]: the seconds since the last step, or 0 where the target coasts.
+        clutter: [T] around its box, or None without a mask.
+        odds: [T]: the log-odds that this step's mask adds, or None.
     """
     recent, share = (old["recent"] + posterior.clamp(max=1)) / 2, dt / (dt + _AVERAGE)
     continuity = old["continuity"].minimum(recent)
     identity = old["identity"] + (_identity(similarity) - old["identity"]) * share
+    if clutter is None or odds is None:
+        clutter, odds = old["clutter"], torch.zeros_like(dt)
     clutter = old["clutter"] + (clutter - old["clutter"]) * share
-    odds = _ODDS + continuity * _CONTINUITY + identity * _IDENTITY + clutter * _CLUTTER
+    odds = odds + _ODDS + continuity * _CONTINUITY + identity * _IDENTITY + clutter * _CLUTTER
     # torch.sigmoid rounds a value differently by its place in the batch.
     belief = 1 / (1 + (-odds).exp())
     earned = ((belief - _VERIFIED) / (1 - _VERIFIED)).clamp(min=0) * dt / (dt + _RECOVERY)

@@ -8,13 +8,18 @@ from gputrack.filters.base import Evidence, Step
 from gputrack.filters.candidates import Choice
 from gputrack.filters.peaks import Prediction
 from gputrack.filters.soft import ramp
-from gputrack.filters.verification import AWAY
+from gputrack.filters.verification import AWAY, MISTAKEN
+from gputrack.ops.boxes import centers
 from gputrack.ops.fusing import fused
 
 # A box that shows this much of the background from before the target came begins not to count.
 _STALE = 0.5
 # The weight of identity in the log match of a target that was away.
 _RECOGNITION = 2.0
+# A target with a distractor of its colours is within so many sides, plus these for a second away.
+_NEAR, _PACE = 1.0, 0.5
+# A peak of the correlation filter says more than a blob, and may be this many sides further.
+_SLACK = 1.0
 
 
 def checked(
@@ -30,8 +35,17 @@ def checked(
             boxes = _followed(choice, prior, follow_above)
             evidence.models[index], outline = cue.outline(model, evidence.frames, boxes)
             outlines.append(outline)
-    choice = _discounted(choice, similarities, [found.stale for found in outlines], step.hidden)
+    choice = _discounted(choice, similarities, outlines, prior, step)
     return choice, outlines[-1] if outlines else None
+
+
+def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: Step) -> Tensor:
+    """Return [T] in 0..1: 0 where a box, `distance` [T] sides off, is more likely a distractor.
+
+    A target may leap anywhere, unless a blob with the match `distractor` [T] was seen beside it.
+    """
+    reach = _NEAR + _PACE * prior.state["weak_for"] + 2 * prior.move.norm(dim=1) / step.side
+    return 1 - ramp(distance / reach, 1.0) * ramp(distractor, MISTAKEN)
 
 
 @fused
@@ -41,14 +55,20 @@ def _followed(choice: Choice, prior: Prediction, follow_above: float) -> Tensor:
 
 @fused
 def _discounted(
-    choice: Choice, similarities: list[tuple[Tensor, Tensor]], stale: list[Tensor], hidden: Tensor
+    choice: Choice,
+    similarities: list[tuple[Tensor, Tensor]],
+    outlines: list[Outline],
+    prior: Prediction,
+    step: Step,
 ) -> Choice:
-    """`similarities` to galleries come with the usual ones. All are [T], as are `stale` shares."""
+    """`similarities` to galleries come with the usual ones, [T] each."""
     credit: Tensor | float = 1.0
     for similarity, usual in similarities:
-        weight = (hidden / AWAY).clamp(max=1) * _RECOGNITION
+        weight = (step.hidden / AWAY).clamp(max=1) * _RECOGNITION
         credit = credit * ((similarity - usual).clamp(max=0.05) * weight).exp()
         choice = choice._replace(similarity=similarity)
-    for share in stale:
-        credit = credit * (1 - ramp(share, _STALE))
+    distance = (centers(choice.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
+    for outline in outlines:
+        credit = credit * (1 - ramp(outline.stale, _STALE))
+        credit = credit * within_reach(distance - _SLACK, outline.distractor, prior, step)
     return choice._replace(match=choice.match * credit, posterior=choice.posterior * credit)
