@@ -127,7 +127,7 @@ def _planned(
     corners = around(origin, size), scale.tile(2), around(torch.zeros_like(size), size)
     boxes = (box[:, None] for box in (*corners, around(frame, size)))
     own = prior.box[:, None, :2], (step.side * _APART * (worth >= _SOUGHT))[:, None]
-    plan = _Plan(age % _PERIOD + wide * _PERIOD, (~wide)[:, None].float(), *boxes, *own)
+    plan = _Plan._make((age % _PERIOD + wide * _PERIOD, (~wide)[:, None].float(), *boxes, *own))
     return search.granted(asking, queue, step), plan
 
 
