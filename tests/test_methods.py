@@ -24,11 +24,12 @@ def path(step):
     ]
 
 
-def follow(method, device, steps, rows=3, **settings):
+def follow(method, device, steps, rows=3, tint=1, **settings):
     """Return the Tracks of each step, for the first `rows` things."""
     tracker = Tracker(method, device=device, **settings)
-    tracker.add(draw(path(0)), path(0)[:rows])
-    return [tracker.update(draw(path(step))) for step in range(1, steps + 1)]
+    first, *rest = ((draw(path(step)) * tint).astype("uint8") for step in range(steps + 1))
+    tracker.add(first, path(0)[:rows])
+    return [tracker.update(frame) for frame in rest]
 
 
 def overlaps(history):
@@ -64,10 +65,10 @@ def test_a_track_is_the_same_without_the_other_targets(method, device):
 @pytest.mark.parametrize("method", methods.NAMES)
 def test_the_backends_agree(method, device):
     """Closely at first; later, rounding may have tipped a resampling or a choice of scale."""
-    plain, tuned = (follow(method, device, 4, backend=name) for name in ("torch", "auto"))
-    # The yellow thing's red and blue edges tie, and rounding picks one: 0.11 px on a coarse grid.
-    first = 0.25 if method == "fast" else 0.1
-    torch.testing.assert_close(plain[0].boxes, tuned[0].boxes, rtol=0, atol=first)
+    # Untinted, the yellow thing's red and blue edges tie, and rounding picks one for its HOG.
+    tint = (1, 1, 0.8) if method in WITH_EXCLUSION else 1
+    plain, tuned = (follow(method, device, 4, tint=tint, backend=b) for b in ("torch", "auto"))
+    torch.testing.assert_close(plain[0].boxes, tuned[0].boxes, rtol=0, atol=0.1)
     torch.testing.assert_close(plain[-1].boxes, tuned[-1].boxes, rtol=0, atol=1.5)
     assert torch.equal(plain[-1].status, tuned[-1].status)
 
