@@ -75,29 +75,34 @@ def measure(method: str, count: int, seconds: float, ages: Path) -> dict[str, fl
     }
 
 
+def report(method: str, count: int, seconds: float) -> dict[str, float]:
+    """Measure one load, and print its row."""
+    with tempfile.TemporaryDirectory() as folder:
+        got = measure(method, count, seconds, Path(folder, "ages"))
+    times = " | ".join(f"{got[name]:.0f} ms" for name in ("median", "p99", "most", "age"))
+    cores = f"{got['cores']:.2f}, and {got['server']:.2f} for the server"
+    print(f"| {count}, `{method}` | {got['dropped']:.1f}% | {times} | {cores} |", flush=True)
+    return got
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=12, help="measured for each load")
-    parser.add_argument("--overload", type=int, default=16, help="cameras of the last load")
-    parser.add_argument("--only", type=int, nargs="+", default=range(3), help="loads, from 0")
-    args, failed = parser.parse_args(), []
-    loads = [("hybrid", 8), ("fast", 16), ("hybrid", args.overload)]
+    seconds = parser.parse_args().seconds
     print("| Cameras | Dropped | Median latency | 99% within | Longest | Oldest picture | Cores |")
     print("| --- " * 7 + "|")
-    for index in args.only:
-        method, count = loads[index]
-        with tempfile.TemporaryDirectory() as folder:
-            got = measure(method, count, args.seconds, Path(folder, "ages"))
-        times = " | ".join(f"{got[name]:.0f} ms" for name in ("median", "p99", "most", "age"))
-        cores = f"{got['cores']:.2f}, and {got['server']:.2f} for the server"
-        print(f"| {count}, `{method}` | {got['dropped']:.1f}% | {times} | {cores} |", flush=True)
-        faults = {f"only {got['targets']:.1f} targets a frame were visible": got["targets"] < 9}
-        if index < 2:
-            faults |= {"too many drops": got["dropped"] >= 5, "too late": got["p99"] > 300}
-        else:
-            faults["under twice the load; raise --overload"] = got["dropped"] < 50
-            faults["a second behind"] = max(got["most"], got["age"]) >= 1000
-        failed += [f"{count} cameras, {method}: {text}" for text, found in faults.items() if found]
+    usual = {load: report(*load, seconds) for load in [("hybrid", 8), ("fast", 16)]}
+    # Twice the load that a machine bears is the load of which it drops half.
+    count = 16
+    while (overload := report("hybrid", count, seconds))["dropped"] < 50:
+        count += 8
+    faults = {"a second behind under overload": max(overload["most"], overload["age"]) >= 1000}
+    for (method, cameras), got in (usual | {("hybrid", count): overload}).items():
+        faults[f"{cameras} cameras, {method}: under 9 targets were visible"] = got["targets"] < 9
+    for (method, cameras), got in usual.items():
+        faults[f"{cameras} cameras, {method}: too many drops"] = got["dropped"] >= 5
+        faults[f"{cameras} cameras, {method}: too late"] = got["p99"] > 300
+    failed = [text for text, found in faults.items() if found]
     print(*failed or ["All bounds hold."], sep="\n")
     return int(bool(failed))
 

@@ -58,6 +58,17 @@ def test_cameras_take_even_turns(cameras, every, together):
     assert max(loads) == -(-cameras // every)
 
 
+@pytest.mark.parametrize("slow", [6, 12])
+def test_cameras_with_a_gap_before_every_frame_starve_no_other(slow):
+    turns, runs = Turns(12, 4), []
+    for _ in range(40):
+        for stream in range(slow):
+            turns.hurry(stream)
+        turns.count(range(12))
+        runs += turns.pick(range(12))
+    assert Counter(runs) == dict.fromkeys(range(12), 10)
+
+
 def test_the_detector_gets_one_batch_of_the_cameras_that_are_due(make, patient):
     batches = []
     steps = make(lambda images: batches.append(len(images)) or detect(images), 4, every=2)

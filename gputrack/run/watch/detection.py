@@ -41,8 +41,8 @@ class Turns:
             self._frames[stream] += 1
 
     def hurry(self, stream: int) -> None:
-        """Put a camera first in line."""
-        self._frames[stream], self._last[stream] = self._every, 0
+        """Make a camera due. It keeps its place in line, or slow cameras would starve the rest."""
+        self._frames[stream] = self._every
 
     def pick(self, streams: Iterable[int]) -> list[int]:
         """Return those of `streams` whose turn it is, for a detector that is idle."""

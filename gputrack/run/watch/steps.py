@@ -22,7 +22,7 @@ FORGET = 30.0
 # A step waits for a detector that usually takes no more than these seconds, and this share of the
 # time between two frames.
 _PATIENCE, _SHARE = 0.05, 0.5
-_GAP = 1.0  # seconds without a frame after which a camera is first in line for the detector
+_GAP = 1.0  # seconds without a frame after which a camera is due for the detector
 _FAILURES = 10  # of the detector in a row on one camera, which end the run
 _log = logging.getLogger("gputrack")
 
