@@ -50,7 +50,7 @@ _NEARNESS, _SUPPORT, _EXCLUSION = 0.5, 0.3, 0.6
 _REACH, _RIGIDITY = 0.8, 0.14
 _NEIGHBORS = 3
 # The shares by which a call moves the network's centre, and its log size.
-_CENTER_GAIN, _SIZE_GAIN = 0.9, 0.3
+_CENTER_GAIN, _SIZE_GAIN = 0.9, 0.5
 # The share by which it pulls that size back to a sure base filter's. A larger window gives a
 # larger box, so the network alone can run away.
 _ANCHOR = 0.07
@@ -68,6 +68,12 @@ _STALE = 1.0
 _DENIED = 0.2
 # The base filter's cues learn this many views' worth when it is overruled.
 _RELEARN = 10.0
+# From this match on, the network begins to tell its own target from others of its kind.
+_RECOGNISED = 0.55
+# Seconds over which continuity falls, and over which a recognised target earns it again.
+_FALL, _RECOVERY = 0.15, 10.0
+# Under this probability that it is the same object, a box is not visible.
+_SAME = 0.4
 
 
 class Lead(TypedDict):
@@ -82,6 +88,7 @@ class Lead(TypedDict):
     network_bias: Tensor  # [T, 2]: the factors that make its sizes more like the user's
     first_logit: Tensor  # [T]: the network's log-odds for the target in its first frame
     network_match: Tensor  # [T]: those at the last call, as a share of the first
+    network_continuity: Tensor  # [T] in 0..1: how surely one of the two has always held the target
     since_call: Tensor  # [T] seconds; under 0 while a matched detection makes a call needless
     advantage: Tensor  # [T]: by how much the network has beaten the base, summed over a dispute
 
@@ -118,7 +125,7 @@ class Fusion(Filter[State, Prediction]):
 
     base: Filter = field(default_factory=Hypotheses)
     calls: int | None = None
-    lead: float = number(0.7, 0, 1)
+    lead: float = number(0.8, 0, 1)
     sure_above: float = number(0.3, 0.01, 1)
     patience: float = number(0.03)
 
@@ -147,6 +154,7 @@ class Fusion(Filter[State, Prediction]):
             first_logit=logit.clamp(min=_TYPICAL / 2),
             network_match=zero + 1,
             base_match=zero + 1,
+            network_continuity=zero + 1,
             since_call=zero,
             advantage=zero,
         )
@@ -195,7 +203,12 @@ class Fusion(Filter[State, Prediction]):
 
         leads = ~together & (advantage > 0)
         share = (self.lead * trust).where(together, leads.float())
-        accepted = 1 - trust * (1 - ramp(match.where(together | leads, at_base), 0, _PAR))
+        shown_match = match.where(together | leads, at_base)
+        accepted = 1 - trust * (1 - ramp(shown_match, 0, _PAR))
+        recognised = 1 - trust * (1 - ramp(shown_match, _RECOGNISED))
+        continuity = _continuity(own["network_continuity"], base.scores, recognised, dt)
+        same = continuity + (1 - continuity) * recognised
+        seen = (base.seen & (accepted > _DENIED)) | ((claim > bar) & (together | leads))
         new = own | {
             "base_box": box.where(overruled[:, None], base.boxes),
             "base_hidden": (own["base_hidden"] + dt) * ~(base.seen | overruled),
@@ -203,6 +216,7 @@ class Fusion(Filter[State, Prediction]):
             "network_box": box,
             "network_velocity": velocity,
             "network_match": at_base.where(beaten, match),
+            "network_continuity": continuity,
             "since_call": waited * ~called,
             "advantage": advantage * ~(overruled | beaten),
         }
@@ -210,8 +224,8 @@ class Fusion(Filter[State, Prediction]):
             _towards(base.boxes, box, share, share),
             velocity.where(leads[:, None], base.velocities),
             base.covariances,
-            base.scores.maximum(claim * (advantage > 0)) * accepted,
-            (base.seen & (accepted > _DENIED)) | ((claim > bar) & (together | leads)),
+            base.scores.maximum(claim * (advantage > 0)) * accepted * same,
+            seen & (same > _SAME),
             base.learn.float().masked_fill(overruled, _RELEARN),
         )
 
@@ -219,7 +233,7 @@ class Fusion(Filter[State, Prediction]):
         own, base = _split(state)
         places = {"base_box": boxes, "network_box": boxes, "network_velocity": velocities}
         fresh = {"base_hidden": 0.0, "advantage": 0.0, "since_call": -_REST}
-        fresh |= {"base_match": 1.0, "network_match": 1.0}
+        fresh |= {"base_match": 1.0, "network_match": 1.0, "network_continuity": 1.0}
         return (
             self.base.correct(base, boxes, velocities, rows)
             | own
@@ -317,6 +331,15 @@ def _carried(own: Lead, base: Estimate, step: Step) -> Tensor:
     growth = (sizes(base.boxes) / sizes(before)).clamp(1 / _GROWTH, _GROWTH)
     growth = growth.where(holds[:, None], 1.0)
     return confined(around(centers(box) + move, sizes(box) * growth), step)
+
+
+def _continuity(old: Tensor, base_scores: Tensor, recognised: Tensor, dt: Tensor) -> Tensor:
+    """Return [T]: it falls while neither side vouches for the box, and time alone restores nothing.
+
+    The base filter cannot keep this record, since it starts afresh whenever it is overruled.
+    """
+    fallen = old + (base_scores.maximum(recognised) - old).clamp(max=0) * dt / (dt + _FALL)
+    return fallen + (1 - fallen) * recognised * dt / (dt + _RECOVERY)
 
 
 def _velocity(own: Lead, box: Tensor, expected: Tensor, dt: Tensor) -> Tensor:
