@@ -164,7 +164,8 @@ class Foreground(Surroundings):
         colors = colors.lerp(first[:, None], constant(((1 - _RECENT,), (0.0,)), first.device))
         own, other = colors.unbind(1)
         sampling = Sampling("rgb", (self.levels, self.levels, self.levels), "flat", "box", 5)
-        distinct = own.square().div_((own + other).add_(RARE))
+        # A thin target's histogram is mostly background, which any empty probe would match.
+        distinct = (own - other).clamp_(min=1e-9)
         alike = bhattacharyya(frames, probes, distinct, sampling=sampling)
         return self._blob(colors, first, frames, _best(probes, alike, costs), active)
 

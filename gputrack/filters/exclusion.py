@@ -1,8 +1,11 @@
 """Targets among each other: keeping two off one object, and knowing which one is behind."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from gputrack.filters.soft import ramp
 from gputrack.ops.boxes import centers, intersection, sizes
 from gputrack.ops.climb import pick
 from gputrack.ops.fusing import row_count, row_numbers
@@ -17,10 +20,19 @@ _SECURE = -0.15
 _LEVEL = 0.05
 # A lead that is too small for anything to count in part.
 _ANY_LEAD = 1e-20
+# From this shared part of its box, a target counts as wholly in a crowd.
+_CROWDED = 0.4
+
+
+class Crowd(NamedTuple):
+    """How other targets overlap each target's box: [T] in 0..1."""
+
+    cover: Tensor  # the largest share that one in front of it covers
+    contact: Tensor  # 0 for a box that stands free, and 1 for one in a crowd
 
 
 def nearest(points: Tensor, streams: Tensor) -> Tensor:
-    """Targets' centres [T, 2] -> int64 [T, K]: the `others` that `taken` and `occluded` ask."""
+    """Targets' centres [T, 2] -> int64 [T, K]: the `others` that `taken` and `crowd` ask."""
     return neighbors(points, streams, _NEIGHBORS)
 
 
@@ -39,6 +51,12 @@ def taken(boxes: Tensor, scores: Tensor, others: Tensor) -> Tensor:
     """
     chosen, best = pick(boxes, scores), scores.amax(1).clamp(max=_SECURE)
     return _largest_cover(boxes, scores, others, chosen, best, lead=_CLEAR_LEAD)
+
+
+def crowd(boxes: Tensor, present: Tensor, others: Tensor) -> Crowd:
+    """Compare boxes [T, 4] with those of the `others` [T, K] that are `present`, bool [T]."""
+    shared = claimed(boxes, boxes, present, others)
+    return Crowd(occluded(boxes, present, others), ramp(shared, 0, _CROWDED))
 
 
 def occluded(boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:

@@ -70,8 +70,8 @@ _DENIED = 0.2
 _RELEARN = 10.0
 # From this match on, the network begins to tell its own target from others of its kind.
 _RECOGNISED = 0.55
-# Seconds over which continuity falls, and over which a recognised target earns it again.
-_FALL, _RECOVERY = 0.15, 10.0
+# Seconds over which a recognised target earns its continuity again.
+_RECOVERY = 10.0
 # Under this probability that it is the same object, a box is not visible.
 _SAME = 0.4
 
@@ -88,7 +88,7 @@ class Lead(TypedDict):
     network_bias: Tensor  # [T, 2]: the factors that make its sizes more like the user's
     first_logit: Tensor  # [T]: the network's log-odds for the target in its first frame
     network_match: Tensor  # [T]: those at the last call, as a share of the first
-    network_continuity: Tensor  # [T] in 0..1: how surely one of the two has always held the target
+    network_continuity: Tensor  # [T] in 0..1: that no overruling has changed the object
     since_call: Tensor  # [T] seconds; under 0 while a matched detection makes a call needless
     advantage: Tensor  # [T]: by how much the network has beaten the base, summed over a dispute
 
@@ -206,7 +206,7 @@ class Fusion(Filter[State, Prediction]):
         shown_match = match.where(together | leads, at_base)
         accepted = 1 - trust * (1 - ramp(shown_match, 0, _PAR))
         recognised = 1 - trust * (1 - ramp(shown_match, _RECOGNISED))
-        continuity = _continuity(own["network_continuity"], base.scores, recognised, dt)
+        continuity = _continuity(own, base.scores.where(overruled, 1.0), recognised, dt)
         same = continuity + (1 - continuity) * recognised
         seen = (base.seen & (accepted > _DENIED)) | ((claim > bar) & (together | leads))
         new = own | {
@@ -333,13 +333,13 @@ def _carried(own: Lead, base: Estimate, step: Step) -> Tensor:
     return confined(around(centers(box) + move, sizes(box) * growth), step)
 
 
-def _continuity(old: Tensor, base_scores: Tensor, recognised: Tensor, dt: Tensor) -> Tensor:
-    """Return [T]: it falls while neither side vouches for the box, and time alone restores nothing.
+def _continuity(own: Lead, overruled_score: Tensor, recognised: Tensor, dt: Tensor) -> Tensor:
+    """Keep the doubt that a base filter forgets when it is overruled. All tensors are [T].
 
-    The base filter cannot keep this record, since it starts afresh whenever it is overruled.
+    Only a target that the network has `recognised` is spared it, or earns its way back.
     """
-    fallen = old + (base_scores.maximum(recognised) - old).clamp(max=0) * dt / (dt + _FALL)
-    return fallen + (1 - fallen) * recognised * dt / (dt + _RECOVERY)
+    kept = own["network_continuity"].minimum(overruled_score.maximum(recognised))
+    return kept + (1 - kept) * recognised * dt / (dt + _RECOVERY)
 
 
 def _velocity(own: Lead, box: Tensor, expected: Tensor, dt: Tensor) -> Tensor:

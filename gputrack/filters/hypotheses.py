@@ -19,18 +19,23 @@ from gputrack.filters import candidates, exclusion, peaks, redetection, verifica
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.candidates import Candidates, Choice
 from gputrack.filters.distractors import remember
+from gputrack.filters.exclusion import Crowd
 from gputrack.filters.peaks import Peaks, Prediction, inside, sound
 from gputrack.filters.search import Search
 from gputrack.filters.soft import ramp
-from gputrack.ops.boxes import around, centers, sizes
+from gputrack.ops.boxes import around, centers, iou, sizes
 from gputrack.ops.fusing import fused
 
 # Until a target is this many steps old, its cues learn from every one.
 _YOUNG = 6
 # The covered share from which a target counts as occluded by another.
-_OCCLUDED = 0.15
-# A target that is this far hidden cannot match this well: the peak is a twin's, and it coasts.
+_OCCLUDED = 0.25
+# A target that is this far hidden cannot match this well: the peak is another's, and it coasts.
 _HIDDEN, _TOO_GOOD = 0.3, 0.5
+# In a crowd, a weak peak nearby is partly a neighbour's, and the prediction keeps up to this share.
+_DAMPING = 0.6
+# Where the template fits badly, the box moves up to this share of the way to a clean mask's centre.
+_CENTERING = 0.5
 # The cues learn this many views' worth from a re-detection, since the pose is new.
 _RELEARN = 3.0
 # The log-odds of the mask's outline fall by this slope with the match: a template that fits knows
@@ -51,7 +56,7 @@ class _Findings(NamedTuple):
     choice: Choice
     outline: Outline | None
     refined: Tensor  # [T, 4]: what the cues make of the chosen box
-    cover: Tensor  # [T]: the share of the predicted box that a target in front of it covers
+    crowd: Crowd  # at the predicted box
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +86,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
     exclusion: float = number(1.0)
     follow_above: float = number(0.3, 0, 1)
     seen_above: float = number(0.45, 0, 1)
-    believe_above: float = number(0.6, 0, 1)
+    believe_above: float = number(0.55, 0, 1)
     learn_above: float = number(0.3, 0, 1)
     learn_every: float = number(0.1)
     search: Search = field(default_factory=Search)
@@ -98,7 +103,8 @@ class Hypotheses(Filter[Peaks, Prediction]):
         step = replace(step, boxes=prior.state["box"], hidden=prior.state["hidden_for"])
         sharpness = sum(cue.sharpness for cue in evidence.cues)
         weights = candidates.Weights(self.prior, self.lookalikes, self.exclusion, sharpness)
-        found, choice = candidates.find(self.search, weights, prior, evidence, step)
+        crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
+        found, choice = candidates.find(self.search, weights, prior, crowd, evidence, step)
         choice, outline = vetoes.checked(choice, prior, evidence, step, self.follow_above)
         if outline is not None:
             rules = redetection.Rules(
@@ -108,8 +114,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         refined = choice.boxes
         for cue, model in evidence:
             refined = cue.refine(model, evidence.frames, refined)
-        cover = _cover(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
-        return self._concluded(prior, _Findings(found, choice, outline, refined, cover), step)
+        return self._concluded(prior, _Findings(found, choice, outline, refined, crowd), step)
 
     @fused
     def correct(self, state: Peaks, boxes: Tensor, velocities: Tensor, rows: Tensor) -> Peaks:
@@ -143,27 +148,32 @@ class Hypotheses(Filter[Peaks, Prediction]):
         self, prior: Prediction, findings: _Findings, step: Step
     ) -> tuple[Peaks, Estimate]:
         """Settle the box, the belief, the distractors, and how much the cues may learn."""
-        state, (others, choice, outline, refined, cover) = prior.state, findings
+        state, (others, choice, outline, refined, crowd) = prior.state, findings
         follow, found = choice.posterior > self.follow_above, choice.redetected
         seen = follow & (choice.match > self.seen_above)
         # What has always covered a target is no occluder: a face may be tracked inside a body.
-        least_cover = state["least_cover"].minimum(cover)
-        clear = choice.clear * follow * (1 - ramp(cover - least_cover, _OCCLUDED))
+        least_cover = state["least_cover"].minimum(crowd.cover)
+        cover = crowd.cover - least_cover
+        clear = choice.clear * follow * (1 - ramp(cover, _OCCLUDED))
         learn = ramp(choice.match, self.learn_above) * clear
 
         trust = ramp(choice.match, self.seen_above) * clear * ~found
         box = choice.boxes.lerp(refined, trust[:, None])
-        borrowed = ramp(cover - least_cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * ~found
-        box = box + (prior.box - box) * borrowed[:, None]
-        center = inside(centers(box).where(follow[:, None], prior.centers[:, 0])[:, None], step)
-        box = sound(around(center[:, 0], sizes(box)), step)
-        margins = _margins(state["margins"], box, outline, choice, follow)
-
-        moved, clutter, odds = peaks.moved(prior, center[:, 0], follow, seen, step), None, None
+        box = box + (prior.box - box) * _coasting(choice, cover, crowd, prior, step)[:, None]
+        center, margins = centers(box).where(follow[:, None], prior.centers[:, 0]), state["margins"]
         if outline is not None:
-            clutter, odds = verification.by_mask(outline, found, moved["mean_velocity"], step)
+            pull = _centering(around(center, sizes(box)), outline, choice, crowd)[:, None]
+            center = center + (centers(outline.boxes) - center) * pull
+            margins = margins * (1 - pull)
+        center = inside(center[:, None], step)
+        box = sound(around(center[:, 0], sizes(box)), step)
+        margins = _margins(margins, box, outline, choice, follow)
+
+        moved, mask = peaks.moved(prior, center[:, 0], follow, seen, step), None
+        if outline is not None:
+            mask = verification.by_mask(outline, found, moved["mean_velocity"], step)
         belief, score = verification.weigh(
-            state, choice.posterior, choice.similarity, step.dt * follow, clutter, odds
+            state, choice.posterior, choice.similarity, step.dt * follow, mask
         )
         centered = 1.0 if outline is None else ramp(outline.presence, _SLIPPED)
         exposing = learn * ~found * centered
@@ -207,8 +217,26 @@ class Hypotheses(Filter[Peaks, Prediction]):
 
 
 @fused
-def _cover(prior: Prediction, others: Tensor) -> Tensor:
-    return exclusion.occluded(prior.box, prior.state["score"] > verification.DOUBTED, others)
+def _crowd(prior: Prediction, others: Tensor) -> Crowd:
+    return exclusion.crowd(prior.box, prior.state["score"] > verification.DOUBTED, others)
+
+
+def _coasting(choice: Choice, cover: Tensor, crowd: Crowd, prior: Prediction, step: Step) -> Tensor:
+    """Return [T]: the prediction's share in the new box, where the peak may be a neighbour's."""
+    borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD)
+    distance = (centers(choice.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
+    blurred = crowd.contact * (1 - ramp(distance, 0.3)) * (1 - ramp(choice.match, 0.3, 0.9))
+    return borrowed.maximum(blurred * _DAMPING) * ~choice.redetected
+
+
+def _centering(box: Tensor, outline: Outline, choice: Choice, crowd: Crowd) -> Tensor:
+    """Return [T]: how far `box` [T, 4] moves to its mask, lest a target that bends slip from it."""
+    clean = (1 - ramp(outline.clutter, 0.2)) * (1 - ramp(outline.stale, 0.3))
+    own = choice.clear * (1 - crowd.contact) * ramp(iou(outline.boxes, box), 0.1)
+    # A small mask is what an occluder leaves, and its centre lags behind the target's.
+    whole = ramp(sizes(outline.boxes).prod(1) / sizes(box).prod(1), 0.6)
+    unfit = (1 - ramp(choice.match, 0.4, 0.8)) * ~choice.redetected
+    return _CENTERING * unfit * clean * own * whole
 
 
 def _margins(

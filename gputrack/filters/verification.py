@@ -54,7 +54,7 @@ def certain(like: Tensor) -> Belief:
 def by_mask(
     outline: Outline, redetected: Tensor, velocity: Tensor, step: Step
 ) -> tuple[Tensor, Tensor]:
-    """Return the `clutter` and `odds` [T] for `weigh`. `velocity` [T, 2] is in pixels a second."""
+    """Return the clutter and added log-odds, [T] each. `velocity` [T, 2] is in pixels a second."""
     clutter = (outline.clutter * ~redetected).maximum(
         ramp(outline.distractor, MISTAKEN) * _ELSEWHERE
     )
@@ -68,8 +68,7 @@ def weigh(
     posterior: Tensor,
     similarity: Tensor,
     dt: Tensor,
-    clutter: Tensor | None,
-    odds: Tensor | None,
+    mask: tuple[Tensor, Tensor] | None,
 ) -> tuple[Belief, Tensor]:
     """Add one step's evidence; return it, and the probability [T].
 
@@ -78,14 +77,12 @@ def weigh(
         posterior: [T] of the chosen peak.
         similarity: [T] of its box to the gallery.
         dt: [T]: the seconds since the last step, or 0 where the target coasts.
-        clutter: [T] around its box, or None without a mask.
-        odds: [T]: the log-odds that this step's mask adds, or None.
+        mask: What `by_mask` returns, or None without a mask.
     """
     recent, share = (old["recent"] + posterior.clamp(max=1)) / 2, dt / (dt + _AVERAGE)
     continuity = old["continuity"].minimum(recent)
     identity = old["identity"] + (_identity(similarity) - old["identity"]) * share
-    if clutter is None or odds is None:
-        clutter, odds = old["clutter"], torch.zeros_like(dt)
+    clutter, odds = mask or (old["clutter"], torch.zeros_like(dt))
     clutter = old["clutter"] + (clutter - old["clutter"]) * share
     odds = odds + _ODDS + continuity * _CONTINUITY + identity * _IDENTITY + clutter * _CLUTTER
     # torch.sigmoid rounds a value differently by its place in the batch.

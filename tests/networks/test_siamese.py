@@ -83,6 +83,29 @@ def test_the_base_filter_keeps_two_targets_apart_that_the_network_confuses(devic
         assert overlap(tracker.update(frame(step)), things(step)).min() > 0.6
 
 
+@pytest.mark.parametrize(
+    ("back", "match", "believed"),
+    [(box(96, 32, 28, 28), 0.65, False), (box(96, 32, 28, 28), 1, True), (box(60, 32), 0.5, True)],
+    ids=["a weak find", "a strong find", "the base filter's own find"],
+)
+def test_after_a_loss_a_weak_find_by_the_network_stays_in_doubt(back, match, believed, monkeypatch):
+    def weakened(self, templates, crops, search=Blob.search):
+        logits, edges = search(self, templates, crops)
+        return logits * match, edges
+
+    base = filters.Hypotheses(follow_above=0.8, search=filters.Search(windows=0))
+    tracker = Tracker(fused(base=base), device="cpu")
+    tracker.add(draw([box(60, 32)]), [box(60, 32)])
+    for _ in range(30):
+        tracker.update(draw([]))
+    monkeypatch.setattr(Blob, "search", weakened)
+    for step in range(50):
+        match = match if step < 40 else 0.5
+        tracks = tracker.update(draw([back]))
+    assert overlap(tracks, [back]).item() > 0.6
+    assert tracks.visible.item() == (tracks.scores.item() > 0.4) == believed
+
+
 def test_a_network_that_fails_on_the_first_frame_has_no_say(device):
     """The weights are random, so `siamese` must be `hybrid`."""
     plain, tracker = (started(method, 4, device=device) for method in ("hybrid", "siamese"))
