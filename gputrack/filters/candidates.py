@@ -23,8 +23,6 @@ from gputrack.ops.fusing import fused
 _FARTHEST = 0.6
 # But a leap costs this much more for each side beyond a stride, up to one side.
 _LEAP, _STRIDE = 0.4, 0.7
-# In a crowd both costs rise by this share, since a peak that is far off is most likely another's.
-_CAUTION = 0.6
 # The covered share from which a place counts as taken.
 _OVERLAP = 0.3
 _IMPOSSIBLE = -9.0
@@ -62,12 +60,7 @@ class Choice(NamedTuple):
 
 
 def find(
-    search: Search,
-    weights: Weights,
-    prior: Prediction,
-    crowd: exclusion.Crowd,
-    evidence: Evidence,
-    step: Step,
+    search: Search, weights: Weights, prior: Prediction, evidence: Evidence, step: Step
 ) -> tuple[Candidates, Choice]:
     """Let the cues observe; rate their peaks, also by motion, distractors and exclusion."""
     asking = search.asking(prior.move, prior.state["weak_for"], step)
@@ -77,7 +70,7 @@ def find(
     climbed = evidence.locate(windows[:, :1]) if offers else []
     offers = offers or [centers(found)[:, :, None] for found in local_maxima(evidence, windows)]
     places, boxes, valid = _gathered(offers, climbed, active, step)
-    peaks, best = _rated(weights, places, boxes, valid, evidence.score(boxes), prior, crowd, step)
+    peaks, best = _rated(weights, places, boxes, valid, evidence.score(boxes), prior, step)
     others = exclusion.nearest(best, step.frames.slots) if weights.exclusion else None
     return _chosen(weights, peaks, others)
 
@@ -112,7 +105,6 @@ def _rated(
     valid: Tensor,
     scores: Tensor,
     prior: Prediction,
-    crowd: exclusion.Crowd,
     step: Step,
 ) -> tuple[Candidates, Tensor]:
     """Return the candidates before exclusion, and the centre [T, 2] of each target's best."""
@@ -120,8 +112,7 @@ def _rated(
     offsets = (places[:, :, None] - prior.centers[:, None]) / step.side[:, None, None, None]
     squared = offsets.square().sum(3)
     distractor = suspicion(squared, prior.state["matches"][:, 1:])
-    cost = _cost(squared[..., 0], prior.variance, weights.prior)
-    posteriors = matches - cost * (1 + crowd.contact[:, None] * _CAUTION)
+    posteriors = matches - _cost(squared[..., 0], prior.variance, weights.prior)
     posteriors = (posteriors - distractor * weights.lookalikes).where(valid, _IMPOSSIBLE)
     peaks = Candidates(places, boxes, valid, matches, posteriors, distractor)
     return peaks, centers(pick(boxes, posteriors))

@@ -29,11 +29,9 @@ from gputrack.ops.fusing import fused
 # Until a target is this many steps old, its cues learn from every one.
 _YOUNG = 6
 # The covered share from which a target counts as occluded by another.
-_OCCLUDED = 0.25
+_OCCLUDED = 0.15
 # A target that is this far hidden cannot match this well: the peak is another's, and it coasts.
 _HIDDEN, _TOO_GOOD = 0.3, 0.5
-# In a crowd, a weak peak nearby is partly a neighbour's, and the prediction keeps up to this share.
-_DAMPING = 0.6
 # Where the template fits badly, the box moves up to this share of the way to a clean mask's centre.
 _CENTERING = 0.5
 # The cues learn this many views' worth from a re-detection, since the pose is new.
@@ -103,8 +101,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         step = replace(step, boxes=prior.state["box"], hidden=prior.state["hidden_for"])
         sharpness = sum(cue.sharpness for cue in evidence.cues)
         weights = candidates.Weights(self.prior, self.lookalikes, self.exclusion, sharpness)
-        crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
-        found, choice = candidates.find(self.search, weights, prior, crowd, evidence, step)
+        found, choice = candidates.find(self.search, weights, prior, evidence, step)
         choice, outline = vetoes.checked(choice, prior, evidence, step, self.follow_above)
         if outline is not None:
             rules = redetection.Rules(
@@ -114,6 +111,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         refined = choice.boxes
         for cue, model in evidence:
             refined = cue.refine(model, evidence.frames, refined)
+        crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
         return self._concluded(prior, _Findings(found, choice, outline, refined, crowd), step)
 
     @fused
@@ -159,7 +157,8 @@ class Hypotheses(Filter[Peaks, Prediction]):
 
         trust = ramp(choice.match, self.seen_above) * clear * ~found
         box = choice.boxes.lerp(refined, trust[:, None])
-        box = box + (prior.box - box) * _coasting(choice, cover, crowd, prior, step)[:, None]
+        borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * ~found
+        box = box + (prior.box - box) * borrowed[:, None]
         center, margins = centers(box).where(follow[:, None], prior.centers[:, 0]), state["margins"]
         if outline is not None:
             pull = _centering(around(center, sizes(box)), outline, choice, crowd)[:, None]
@@ -219,14 +218,6 @@ class Hypotheses(Filter[Peaks, Prediction]):
 @fused
 def _crowd(prior: Prediction, others: Tensor) -> Crowd:
     return exclusion.crowd(prior.box, prior.state["score"] > verification.DOUBTED, others)
-
-
-def _coasting(choice: Choice, cover: Tensor, crowd: Crowd, prior: Prediction, step: Step) -> Tensor:
-    """Return [T]: the prediction's share in the new box, where the peak may be a neighbour's."""
-    borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD)
-    distance = (centers(choice.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
-    blurred = crowd.contact * (1 - ramp(distance, 0.3)) * (1 - ramp(choice.match, 0.3, 0.9))
-    return borrowed.maximum(blurred * _DAMPING) * ~choice.redetected
 
 
 def _centering(box: Tensor, outline: Outline, choice: Choice, crowd: Crowd) -> Tensor:
