@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,14 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
     # Each full collection would otherwise walk all that the libraries have imported.
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    """pyplot keeps its figures, and a worker may run any test after any other."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(params=DEVICES)

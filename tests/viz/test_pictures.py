@@ -23,12 +23,6 @@ BOXES = np.array([[20, 20, 50, 60], [100, 50, 140, 110]]) + np.arange(4)[:, None
 SCENE = scenes.Scene(BOXES, (200, 150), looks=[0, FLAG])
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 def started(method, frame=SCENE[0], **options):
     tracker = gputrack.Tracker(method, backend="torch", **options)
     tracker.add(frame, BOXES[0])
