@@ -25,6 +25,8 @@ _FARTHEST = 0.6
 _LEAP, _STRIDE = 0.4, 0.7
 # The covered share from which a place counts as taken.
 _OVERLAP = 0.3
+# In a dispute over a place, a target that is surely lost has this much less of a log match.
+_SENIORITY = 0.4
 _IMPOSSIBLE = -9.0
 
 
@@ -72,7 +74,7 @@ def find(
     places, boxes, valid = _gathered(offers, climbed, active, step)
     peaks, best = _rated(weights, places, boxes, valid, evidence.score(boxes), prior, step)
     others = exclusion.nearest(best, step.frames.slots) if weights.exclusion else None
-    return _chosen(weights, peaks, others)
+    return _chosen(weights, peaks, others, prior.state["score"])
 
 
 @fused
@@ -126,12 +128,16 @@ def _cost(squared: Tensor, variance: Tensor, weight: float) -> Tensor:
 
 @fused
 def _chosen(
-    weights: Weights, peaks: Candidates, others: Tensor | None
+    weights: Weights, peaks: Candidates, others: Tensor | None, belief: Tensor
 ) -> tuple[Candidates, Choice]:
-    """Charge for what the neighbours `others` [T, K] have taken, and take the best of the rest."""
+    """Charge for what the neighbours `others` [T, K] have taken, and take the best of the rest.
+
+    Between like matches, a place goes to the target with the higher `belief` [T].
+    """
     taken = torch.zeros_like(peaks.matches)
     if others is not None:
-        taken = exclusion.taken(peaks.boxes, peaks.posteriors, others)
+        rights = peaks.posteriors + (belief[:, None] - 1) * _SENIORITY
+        taken = exclusion.taken(peaks.boxes, rights, others)
     cost = ramp(taken, _OVERLAP) * weights.exclusion
     matches = peaks.matches - cost
     posterior, best = (peaks.posteriors - cost).max(1, keepdim=True)

@@ -11,7 +11,10 @@ from gputrack.ops.climb import pick
 from gputrack.ops.fusing import row_count, row_numbers
 from gputrack.ops.neighbors import neighbors
 
-_NEIGHBORS = 3
+# A large occluder's centre is further away than those of several small targets beside its victim.
+_NEIGHBORS = 8
+# A blob may be compared with other blobs too, which do not count.
+_NEAR_BLOB = 6
 # A neighbour whose score is better by this much has won outright; equal scores cost nothing.
 _CLEAR_LEAD = 0.15
 # A score this strong stands whoever covers it: a face may be tracked inside a tracked body.
@@ -40,7 +43,7 @@ def nearest_to(boxes: Tensor, held: Tensor, streams: Tensor) -> Tensor:
     """Return the `others` that `claimed` asks, for the same `boxes` and `held`."""
     # The boxes ask as further points, among which only the `held` ones of others count.
     points = centers(torch.cat([held, boxes]))
-    return neighbors(points, streams.repeat(2), 2 * _NEIGHBORS)[len(boxes) :]
+    return neighbors(points, streams.repeat(2), _NEAR_BLOB)[len(boxes) :]
 
 
 def taken(boxes: Tensor, scores: Tensor, others: Tensor) -> Tensor:

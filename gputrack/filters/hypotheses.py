@@ -22,7 +22,7 @@ from gputrack.filters.distractors import remember
 from gputrack.filters.exclusion import Crowd
 from gputrack.filters.peaks import Peaks, Prediction, inside, sound
 from gputrack.filters.search import Search
-from gputrack.filters.soft import ramp
+from gputrack.filters.soft import logistic, ramp
 from gputrack.ops.boxes import around, centers, iou, sizes
 from gputrack.ops.fusing import fused
 
@@ -168,12 +168,10 @@ class Hypotheses(Filter[Peaks, Prediction]):
         box = sound(around(center[:, 0], sizes(box)), step)
         margins = _margins(margins, box, outline, choice, follow)
 
-        moved, mask = peaks.moved(prior, center[:, 0], follow, seen, step), None
-        if outline is not None:
-            mask = verification.by_mask(outline, found, moved["mean_velocity"], step)
-        belief, score = verification.weigh(
-            state, choice.posterior, choice.similarity, step.dt * follow, mask
-        )
+        moved = peaks.moved(prior, center[:, 0], follow, seen, step)
+        motion = box, prior.centers[:, 0], moved["mean_velocity"]
+        view = verification.View(*motion, choice.posterior, choice.similarity, follow, found)
+        belief, score = verification.weigh(state, view, outline, step)
         centered = 1.0 if outline is None else ramp(outline.presence, _SLIPPED)
         exposing = learn * ~found * centered
         places, strengths = self._distractors(prior, others, center, exposing, step)
@@ -237,7 +235,7 @@ def _margins(
     if outline is None:
         return old
     odds = outline.odds - (choice.match.clamp(max=1.2) - _FITS) * _FITTING
-    trust = choice.clear / (1 + (-odds).exp())
+    trust = choice.clear * logistic(odds)
     wanted = softshrink((outline.boxes - box) / sizes(box).tile(2), _RESOLUTION).clamp(-1, 1)
     new = old + (wanted * trust[:, None] - old) * (follow * _OUTLINE_GAIN)[:, None]
     return new * ~choice.redetected[:, None]

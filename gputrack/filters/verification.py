@@ -4,14 +4,15 @@ The cues cannot say: they learn from the box, and so come to like whatever it is
 is a logistic function of things that drift does not teach, with weights fitted on real footage.
 """
 
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
 from gputrack.cues.foreground import Outline
 from gputrack.filters.base import Step
-from gputrack.filters.soft import ramp
+from gputrack.filters.soft import logistic, ramp
+from gputrack.ops.boxes import centers, iou, sizes
 
 UNKNOWN = 0.94
 """The similarity that stands in where no `Identity` cue gives one."""
@@ -22,74 +23,93 @@ AWAY = 0.3
 MISTAKEN = 0.15
 """From this match on, a blob elsewhere in the frame could be mistaken for the target."""
 
-_ODDS, _CONTINUITY, _IDENTITY, _CLUTTER = -1.3, 5.4, 1.1, -6.8
-# What a mask adds: for a box that has its first colours, and moves against the background. A box
-# that has stuck to the background does not move.
-_MASK_ODDS, _PRESENCE, _MOTION = -1.6, 1.5, 1.5
-# Sides a second that count as moving, and the clutter that a distractor anywhere counts as.
-_MOVING, _ELSEWHERE = 0.5, 0.3
+_ODDS, _IDENTITY, _MATCH = -0.9, 1.05, 1.3
+# What a mask adds: for a box that is on it, is free of clutter, and moves against the background.
+# A box that has stuck to the background does not move.
+_OVERLAP, _CLUTTER, _MOTION = 2.8, -3.15, 2.05
+# The log-odds that a box has changed its object: in a weak match amid clutter, in a leap from the
+# prediction, and in a weak match at the frame's edge.
+_CONFUSION, _LEAP, _EXIT = 2.5, 3.6, 3.0
+# What stands in for a mask's log-odds: an ordinary clean one's.
+_CLEAN_MASK = 2.5
+# A leap of so many sides counts half, and so does a speed of so many sides a second.
+_HALF = 0.5
+# A centre within this share of the box's size from the frame's edge begins to be at it.
+_BORDER = 0.7
+# The most clutter that a distractor elsewhere in the frame counts as, and its match from which on.
+_ELSEWHERE, _STRONG = 0.5, 0.43
 # Identity counts as minus the logarithm of what a similarity lacks of this.
 _PERFECT = 1.05
-# Seconds over which identity and clutter are averaged, and over which continuity is earned again.
-_AVERAGE, _RECOVERY = 0.5, 10.0
-# Continuity recovers only as far as the belief is above this, so time alone restores nothing.
-_VERIFIED = 0.65
+# Seconds over which identity is averaged, and over which a verified target's risk fades.
+_AVERAGE, _RECOVERY = 0.5, 5.0
+# Where a view's match, similarity and clutter begin to verify it, and where they do so in full.
+_MATCHED, _ALIKE, _ALONE = (0.6, 1.0), (0.8, 0.95), (0.3, 0.05)
 
 
 class Belief(TypedDict):
     """The evidence so far: [T] each."""
 
     recent: Tensor  # the posterior of the chosen peak, over the last few steps
-    continuity: Tensor  # the lowest `recent` since the target was last verified
+    risk: Tensor  # the greatest log-odds of an identity switch since the target was last verified
     identity: Tensor  # how well the box has lately resembled the gallery
-    clutter: Tensor  # how much of the target's colours has lately lain around it
+    mask_odds: Tensor  # the log-odds that the mask has added, over the last few steps
+
+
+class View(NamedTuple):
+    """One step's evidence. Tensors are [T] unless noted."""
+
+    boxes: Tensor  # [T, 4] that the filter took
+    expected: Tensor  # [T, 2]: the centres that it had predicted
+    velocity: Tensor  # [T, 2] in pixels a second
+    posterior: Tensor  # of the chosen peak
+    similarity: Tensor  # of its box to the gallery
+    followed: Tensor  # bool: false where the target coasts
+    redetected: Tensor  # bool: the box was found elsewhere, so the mask is not of it
 
 
 def certain(like: Tensor) -> Belief:
     """Return the evidence for boxes that were just given; `like` is [T]."""
     one = torch.ones_like(like)
-    return Belief(recent=one, continuity=one, identity=_identity(one * UNKNOWN), clutter=one * 0)
+    identity = _identity(one * UNKNOWN)
+    return Belief(recent=one, risk=one * 0, identity=identity, mask_odds=one * _CLEAN_MASK)
 
 
-def by_mask(
-    outline: Outline, redetected: Tensor, velocity: Tensor, step: Step
-) -> tuple[Tensor, Tensor]:
-    """Return the clutter and added log-odds, [T] each. `velocity` [T, 2] is in pixels a second."""
-    clutter = (outline.clutter * ~redetected).maximum(
-        ramp(outline.distractor, MISTAKEN) * _ELSEWHERE
-    )
-    speed = (velocity - outline.pan / step.dt[:, None].clamp(min=1e-6)).norm(dim=1) / step.side
-    present, moving = outline.presence.clamp(max=1), ramp(speed, 0, _MOVING)
-    return clutter, _MASK_ODDS + present * _PRESENCE + moving * _MOTION
+def weigh(old: Belief, view: View, outline: Outline | None, step: Step) -> tuple[Belief, Tensor]:
+    """Add one step's evidence to the `old`; return it, and the probability [T]."""
+    recent, dt = (old["recent"] + view.posterior.clamp(max=1)) / 2, step.dt * view.followed
+    identity = old["identity"].lerp(_identity(view.similarity), dt / (dt + _AVERAGE))
+    clutter, mask_odds = torch.zeros_like(dt), old["mask_odds"]
+    if outline is not None:
+        clutter, odds = _by_mask(view, outline, step)
+        mask_odds = (mask_odds + odds) / 2
+
+    leap = _saturated((centers(view.boxes) - view.expected).norm(dim=1) / step.side)
+    weak = (1 - recent) * (clutter * _CONFUSION + at_border(view.boxes, step) * _EXIT)
+    # Time alone restores nothing: only a good match of the right colours, with no distractor near.
+    verified = ramp(recent, *_MATCHED) * ramp(view.similarity, *_ALIKE) * ramp(clutter, *_ALONE)
+    risk = (old["risk"] * (verified * dt / -_RECOVERY).exp()).maximum(weak + leap * _LEAP)
+    belief = logistic(_ODDS + identity * _IDENTITY + recent * _MATCH + mask_odds - risk)
+    return Belief(recent=recent, risk=risk, identity=identity, mask_odds=mask_odds), belief
 
 
-def weigh(
-    old: Belief,
-    posterior: Tensor,
-    similarity: Tensor,
-    dt: Tensor,
-    mask: tuple[Tensor, Tensor] | None,
-) -> tuple[Belief, Tensor]:
-    """Add one step's evidence; return it, and the probability [T].
+def at_border(boxes: Tensor, step: Step) -> Tensor:
+    """Boxes [T, 4] -> [T]: 1 for one whose centre is on its frame's edge, and 0 well inside."""
+    center = centers(boxes)
+    return 1 - ramp((center.minimum(step.frames.sizes - center) / sizes(boxes)).amin(1), 0, _BORDER)
 
-    Args:
-        old: The evidence before.
-        posterior: [T] of the chosen peak.
-        similarity: [T] of its box to the gallery.
-        dt: [T]: the seconds since the last step, or 0 where the target coasts.
-        mask: What `by_mask` returns, or None without a mask.
-    """
-    recent, share = (old["recent"] + posterior.clamp(max=1)) / 2, dt / (dt + _AVERAGE)
-    continuity = old["continuity"].minimum(recent)
-    identity = old["identity"] + (_identity(similarity) - old["identity"]) * share
-    clutter, odds = mask or (old["clutter"], torch.zeros_like(dt))
-    clutter = old["clutter"] + (clutter - old["clutter"]) * share
-    odds = odds + _ODDS + continuity * _CONTINUITY + identity * _IDENTITY + clutter * _CLUTTER
-    # torch.sigmoid rounds a value differently by its place in the batch.
-    belief = 1 / (1 + (-odds).exp())
-    earned = ((belief - _VERIFIED) / (1 - _VERIFIED)).clamp(min=0) * dt / (dt + _RECOVERY)
-    continuity = continuity + (recent - continuity).clamp(min=0) * earned
-    return Belief(recent=recent, continuity=continuity, identity=identity, clutter=clutter), belief
+
+def _by_mask(view: View, outline: Outline, step: Step) -> tuple[Tensor, Tensor]:
+    """Return the clutter, and the log-odds that the mask adds: [T] each."""
+    elsewhere = ramp(outline.distractor, MISTAKEN, _STRONG) * _ELSEWHERE
+    clutter = (outline.clutter * ~view.redetected).maximum(elsewhere)
+    overlap = iou(outline.boxes, view.boxes).masked_fill(view.redetected, 1.0)
+    against = view.velocity - outline.pan / step.dt[:, None].clamp(min=1e-6)
+    moving = _saturated(against.norm(dim=1) / step.side)
+    return clutter, overlap * _OVERLAP + clutter * _CLUTTER + moving * _MOTION
+
+
+def _saturated(sides: Tensor) -> Tensor:
+    return sides / (sides + _HALF)
 
 
 def _identity(similarity: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from gputrack.base.parts import State
 
-_FILTER = ("margins", "least_cover", "recent", "continuity", "identity", "clutter")
+_FILTER = ("margins", "least_cover", "recent", "risk", "identity", "mask_odds")
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 
 
