@@ -17,14 +17,15 @@ from gputrack.base import limits
 from gputrack.base.errors import InputError, check_count
 from gputrack.base.parts import State, number
 from gputrack.cues.siamese import Siamese, SiameseModel
+from gputrack.filters import exclusion, responses, verification
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.budget import grant
 from gputrack.filters.hypotheses import Hypotheses
 from gputrack.filters.motion import smoothed
 from gputrack.filters.peaks import confined
-from gputrack.filters.soft import ramp
-from gputrack.ops.boxes import around, centers, iou, mean_side, sizes
-from gputrack.ops.neighbors import neighbors
+from gputrack.filters.responses import Answer
+from gputrack.filters.soft import logistic, ramp
+from gputrack.ops.boxes import around, centers, iou, sizes
 
 _CPU_CALLS, _GPU_CALLS = 24, 256
 # A doubtful target's wait for a call counts this many times, and a lost one's.
@@ -44,11 +45,6 @@ _GROWTH = 1.01
 _TYPICAL = 8.0
 # The share of the network's error in the first box's size that is taken for a lasting one.
 _CALIBRATION = 0.5
-# A cell's utility: the weights of nearness, the base filter's support and a neighbour's claim.
-_NEARNESS, _SUPPORT, _EXCLUSION = 0.5, 0.3, 0.6
-# The deviation of nearness in target sides, and the cost of a change of scale and aspect.
-_REACH, _RIGIDITY = 0.8, 0.14
-_NEIGHBORS = 3
 # The shares by which a call moves the network's centre, and its log size.
 _CENTER_GAIN, _SIZE_GAIN = 0.9, 0.5
 # The share by which it pulls that size back to a sure base filter's. A larger window gives a
@@ -68,12 +64,18 @@ _STALE = 1.0
 _DENIED = 0.2
 # The base filter's cues learn this many views' worth when it is overruled.
 _RELEARN = 10.0
-# From this match on, the network begins to tell its own target from others of its kind.
-_RECOGNISED = 0.55
-# Seconds over which a recognised target earns its continuity again.
-_RECOVERY = 10.0
-# Under this probability that it is the same object, a box is not visible.
-_SAME = 0.4
+# Another target has a hold on the network's box from this IoU, and in full from that one.
+_HELD = 0.2, 0.5
+# The log-odds that the box is on its target: a logistic regression on real footage, of the base
+# filter's log-odds, the network's, the nearness of the frame's edge, and the greatest leap.
+_ODDS, _BASE, _NETWORK, _BORDER, _LEAP = 0.55, 0.28, 0.29, -3.2, -5.1
+# A base filter's score counts as no surer than this, either way.
+_UNSURE = 0.02
+# Between these matches the network begins to tell its own target from others of its kind, and
+# over so many seconds of that, a leap is forgiven.
+_RECOGNISED, _RECOVERY = (0.7, 1.0), 1.0
+# Under this probability that it is on its target, a box is not visible.
+_BELIEVED = 0.55
 
 
 class Lead(TypedDict):
@@ -88,7 +90,8 @@ class Lead(TypedDict):
     network_bias: Tensor  # [T, 2]: the factors that make its sizes more like the user's
     first_logit: Tensor  # [T]: the network's log-odds for the target in its first frame
     network_match: Tensor  # [T]: those at the last call, as a share of the first
-    network_continuity: Tensor  # [T] in 0..1: that no overruling has changed the object
+    leap: Tensor  # [T] in 0..1: the greatest since the network last recognised the target
+    belief: Tensor  # [T]: the probability that the reported box is on its target
     since_call: Tensor  # [T] seconds; under 0 while a matched detection makes a call needless
     advantage: Tensor  # [T]: by how much the network has beaten the base, summed over a dispute
 
@@ -98,14 +101,6 @@ class Prediction(NamedTuple):
 
     own: Lead
     base: Any
-
-
-class _Answer(NamedTuple):
-    """The best box in some of the network's windows."""
-
-    utility: Tensor  # [...]: -inf where the network was not called
-    match: Tensor  # [...]
-    boxes: Tensor  # [..., 4]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,8 +134,8 @@ class Fusion(Filter[State, Prediction]):
     def start(self, evidence: Evidence, boxes: Tensor) -> State:
         cue, model = _network(evidence)
         response, zero = cue.search(model, evidence.frames, boxes), torch.zeros_like(boxes[:, 0])
-        near = _nearness(response.boxes, boxes) * _NEARNESS
-        first = _best(response.logits / _TYPICAL, response.boxes, near, boxes)
+        near = responses.nearness(response.boxes, boxes) * responses.NEARNESS
+        first = responses.best(response.logits / _TYPICAL, response.boxes, near, boxes)
         logit = first.match * _TYPICAL
         trust = ramp(iou(first.boxes, boxes), 0.3, 0.5) * ramp(logit, 1, 2)
         error = (sizes(boxes) / sizes(first.boxes)).log()
@@ -154,7 +149,8 @@ class Fusion(Filter[State, Prediction]):
             first_logit=logit.clamp(min=_TYPICAL / 2),
             network_match=zero + 1,
             base_match=zero + 1,
-            network_continuity=zero + 1,
+            leap=zero,
+            belief=zero + 1,
             since_call=zero,
             advantage=zero,
         )
@@ -174,26 +170,28 @@ class Fusion(Filter[State, Prediction]):
             find = self.base.measure if self.base.phased else self.base.step
             state, base = find(prior.base, cheap, _as_base_sees(step, own))
         expected = _carried(own, base, step)
-        answer, at_base = self._ask(own, base, expected, evidence, step)
+        others = exclusion.nearest(centers(expected), step.frames.slots)
+        answer, at_base = self._ask(own, base, expected, others, evidence, step)
 
         called, waited = answer.utility.isfinite(), own["since_call"] + dt
         match = answer.match.clamp(0, 1).where(called, own["network_match"])
         at_base = at_base.where(called, own["base_match"])
-        gain, belief = ramp(match, 0, self.sure_above) * called, base.scores * base.seen
+        gain, hold = ramp(match, 0, self.sure_above) * called, base.scores * base.seen
         box = _towards(expected, answer.boxes, gain * _CENTER_GAIN, gain * _SIZE_GAIN)
         overlap = iou(box, base.boxes)
         together = overlap > _TOGETHER
-        pull = belief.square() * (together & called) * _ANCHOR
+        pull = hold.square() * (together & called) * _ANCHOR
         box = confined(_towards(box, base.boxes, pull * 0, pull), step)
 
         # The network accepts most things of its target's kind, so it proves less after a gap.
         bar = self.sure_above + ramp(step.hidden, 0, _STALE) * max(_PAR - self.sure_above, 0)
         # And it needs par to leave a base filter that still has some hold.
         bar = bar.maximum(ramp(base.scores, *_SOME_HOLD) * ~together * _PAR)
-        claim = match * trust * (waited > 0)
+        yielded = _yielded(box, base, others, own["belief"] * base.seen)
+        claim = match * trust * (waited > 0) * (1 - yielded)
         # The base filter's score counts as far as the network accepts its place too.
         worth = (at_base * _DISTRACTOR).where(~together, at_base.clamp(max=_OUTLINE))
-        rival = (belief * worth).maximum(bar)
+        rival = (hold * worth).maximum(bar)
         disputed = (overlap < _DISPUTE) | ~base.seen
         advantage = (own["advantage"] + (claim - rival) * dt) * disputed
         overruled = called & (advantage > self.patience)
@@ -205,9 +203,9 @@ class Fusion(Filter[State, Prediction]):
         share = (self.lead * trust).where(together, leads.float())
         shown_match = match.where(together | leads, at_base)
         accepted = 1 - trust * (1 - ramp(shown_match, 0, _PAR))
-        recognised = 1 - trust * (1 - ramp(shown_match, _RECOGNISED))
-        continuity = _continuity(own, base.scores.where(overruled, 1.0), recognised, dt)
-        same = continuity + (1 - continuity) * recognised
+        shown = _towards(base.boxes, box, share, share)
+        belief, leap = _belief(own, base, shown, shown_match, step)
+        in_view = ramp(base.scores * accepted, 0).maximum(ramp(shown_match * trust, 0, _PAR))
         seen = (base.seen & (accepted > _DENIED)) | ((claim > bar) & (together | leads))
         new = own | {
             "base_box": box.where(overruled[:, None], base.boxes),
@@ -216,16 +214,21 @@ class Fusion(Filter[State, Prediction]):
             "network_box": box,
             "network_velocity": velocity,
             "network_match": at_base.where(beaten, match),
-            "network_continuity": continuity,
+            "leap": leap,
+            "belief": belief,
             "since_call": waited * ~called,
             "advantage": advantage * ~(overruled | beaten),
         }
-        return self.base.correct(state, box, velocity, overruled) | cast(State, new), Estimate(
-            _towards(base.boxes, box, share, share),
+        corrected = self.base.correct(state, box, velocity, overruled)
+        if isinstance(self.base, Hypotheses):
+            # The network says where a thing of this kind is, and does not vouch for who it is.
+            corrected |= {name: state[name] for name in verification.LASTING}
+        return corrected | cast(State, new), Estimate(
+            shown,
             velocity.where(leads[:, None], base.velocities),
             base.covariances,
-            base.scores.maximum(claim * (advantage > 0)) * accepted * same,
-            seen & (same > _SAME),
+            belief * in_view,
+            seen & (belief > _BELIEVED),
             base.learn.float().masked_fill(overruled, _RELEARN),
         )
 
@@ -233,7 +236,7 @@ class Fusion(Filter[State, Prediction]):
         own, base = _split(state)
         places = {"base_box": boxes, "network_box": boxes, "network_velocity": velocities}
         fresh = {"base_hidden": 0.0, "advantage": 0.0, "since_call": -_REST}
-        fresh |= {"base_match": 1.0, "network_match": 1.0, "network_continuity": 1.0}
+        fresh |= {"base_match": 1.0, "network_match": 1.0, "leap": 0.0, "belief": 1.0}
         return (
             self.base.correct(base, boxes, velocities, rows)
             | own
@@ -252,8 +255,14 @@ class Fusion(Filter[State, Prediction]):
         return self.base.training_boxes(base, own["base_box"])
 
     def _ask(
-        self, own: Lead, base: Estimate, expected: Tensor, evidence: Evidence, step: Step
-    ) -> tuple[_Answer, Tensor]:
+        self,
+        own: Lead,
+        base: Estimate,
+        expected: Tensor,
+        others: Tensor,
+        evidence: Evidence,
+        step: Step,
+    ) -> tuple[Answer, Tensor]:
         """Search around `expected` [T, 4], and around the base filter's box where that is far.
 
         Also return [T]: the best match of a box on the same object as the base filter's.
@@ -279,9 +288,9 @@ class Fusion(Filter[State, Prediction]):
             some = cast(SiameseModel, {k: v[rows] for k, v in cast(State, model).items()})
             logits, cells = cue.search(some, step.frames[rows], windows)
             cells = around(centers(cells), sizes(cells) * own["network_bias"][rows, None])
-            prior = _prior(cells, rows, expected, base, step)
+            prior = responses.placement(cells, rows, expected, others[rows], base)
             matches = logits / own["first_logit"][rows, None]
-            best = _best(matches, cells, prior, windows)
+            best = responses.best(matches, cells, prior, windows)
             same = ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
             at_base = (matches * same).amax(1)
             utility = best.utility.masked_fill(~granted, -torch.inf)
@@ -293,7 +302,7 @@ class Fusion(Filter[State, Prediction]):
         # A far box that the budget left out has not been denied.
         unasked = (requests[:, 1] > 0) & second[:, 0].isinf()
         at_base = first[:, 2].maximum(second[:, 2]).clamp(0, 1).where(~unasked, own["base_match"])
-        return _Answer(won[:, 0], won[:, 1], boxes), at_base
+        return Answer(won[:, 0], won[:, 1], boxes), at_base
 
 
 def _network(evidence: Evidence) -> tuple[Siamese, SiameseModel]:
@@ -333,50 +342,29 @@ def _carried(own: Lead, base: Estimate, step: Step) -> Tensor:
     return confined(around(centers(box) + move, sizes(box) * growth), step)
 
 
-def _continuity(own: Lead, overruled_score: Tensor, recognised: Tensor, dt: Tensor) -> Tensor:
-    """Keep the doubt that a base filter forgets when it is overruled. All tensors are [T].
+def _belief(
+    own: Lead, base: Estimate, shown: Tensor, match: Tensor, step: Step
+) -> tuple[Tensor, Tensor]:
+    """Return [T] each: the probability that a box of `shown` [T, 4] is right, and its `leap`."""
+    expected = centers(step.boxes) + base.velocities * step.dt[:, None]
+    kept = own["leap"] * (ramp(match, *_RECOGNISED) * step.dt / -_RECOVERY).exp()
+    leap = kept.maximum(verification.leap(shown, expected, step))
+    score = base.scores.clamp(_UNSURE, 1 - _UNSURE)
+    odds = _ODDS + (score / (1 - score)).log() * _BASE + match * own["first_logit"] * _NETWORK
+    odds = odds + verification.at_border(shown, step) * _BORDER + leap * _LEAP
+    return base.scores.lerp(logistic(odds), own["network_trust"]), leap
 
-    Only a target that the network has `recognised` is spared it, or earns its way back.
-    """
-    kept = own["network_continuity"].minimum(overruled_score.maximum(recognised))
-    return kept + (1 - kept) * recognised * dt / (dt + _RECOVERY)
+
+def _yielded(box: Tensor, base: Estimate, others: Tensor, held: Tensor) -> Tensor:
+    """Return [T] in 0..1: how far one of the `others` [T, K] is surer of the network's `box`."""
+    surer = ramp(held[others] - held[:, None], 0)
+    return ramp((iou(box[:, None], base.boxes[others]) * surer).amax(1), *_HELD)
 
 
 def _velocity(own: Lead, box: Tensor, expected: Tensor, dt: Tensor) -> Tensor:
     """Return [T, 2]: the network's velocity after a move to `box` [T, 4]. A leap does not count."""
     velocity, moved = own["network_velocity"], centers(box) - centers(own["network_box"])
     return smoothed(velocity, moved, dt).where((iou(box, expected) > 0.1)[:, None], velocity)
-
-
-def _prior(cells: Tensor, rows: Tensor, expected: Tensor, base: Estimate, step: Step) -> Tensor:
-    """Rate the boxes [B, N, 4] in the windows of the targets `rows` [B], by all but the network."""
-    belief = base.scores * base.seen
-    ours = iou(cells, base.boxes[rows, None]) * belief[rows, None]
-    others = neighbors(centers(expected), step.frames.slots, _NEIGHBORS)[rows]
-    claims = belief[others] * (others != rows[:, None])
-    theirs = (iou(cells[:, :, None], base.boxes[others][:, None]) * claims[:, None]).amax(2)
-    near = _nearness(cells, expected[rows]).maximum(ours)
-    return near * _NEARNESS + ours * _SUPPORT - (theirs - ours).clamp(min=0) * _EXCLUSION
-
-
-def _nearness(cells: Tensor, boxes: Tensor) -> Tensor:
-    """Return [B, N] in 0..1: a Gaussian of the distance from boxes [B, 4] to cells [B, N, 4]."""
-    offsets = (centers(cells) - centers(boxes)[:, None]) / mean_side(boxes)[:, None, None]
-    return (offsets.square().sum(2) * (-0.5 / _REACH**2)).exp()
-
-
-def _best(matches: Tensor, cells: Tensor, prior: Tensor, windows: Tensor) -> _Answer:
-    """Choose one of the boxes `cells` [B, N, 4], by `matches` and `prior` [B, N].
-
-    As in SiamRPN (Li et al. 2018), a box loses by its change of scale and aspect from the
-    window's box [B, 4].
-    """
-    width, height = (sizes(cells) / sizes(windows)[:, None]).log().unbind(2)
-    change = ((width + height).abs() / 2 + (width - height).abs()).exp()
-    rated = matches.clamp(min=0) * ((1 - change) * _RIGIDITY).exp()
-    utility, best = (rated + prior).max(1, keepdim=True)
-    boxes = cells.take_along_dim(best[..., None], 1)[:, 0]
-    return _Answer(utility[:, 0], matches.gather(1, best)[:, 0], boxes)
 
 
 def _towards(start: Tensor, end: Tensor, of_center: Tensor, of_size: Tensor) -> Tensor:

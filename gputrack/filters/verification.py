@@ -22,6 +22,8 @@ AWAY = 0.3
 """After so many seconds out of view, a target must be recognised."""
 MISTAKEN = 0.15
 """From this match on, a blob elsewhere in the frame could be mistaken for the target."""
+LASTING = ("risk", "identity", "mask_odds")
+"""The evidence that a move of the box does not undo, unless someone vouches for the new box."""
 
 _ODDS, _IDENTITY, _MATCH = -0.9, 1.05, 1.3
 # What a mask adds: for a box that is on it, is free of clutter, and moves against the background.
@@ -83,13 +85,18 @@ def weigh(old: Belief, view: View, outline: Outline | None, step: Step) -> tuple
         clutter, odds = _by_mask(view, outline, step)
         mask_odds = (mask_odds + odds) / 2
 
-    leap = _saturated((centers(view.boxes) - view.expected).norm(dim=1) / step.side)
     weak = (1 - recent) * (clutter * _CONFUSION + at_border(view.boxes, step) * _EXIT)
     # Time alone restores nothing: only a good match of the right colours, with no distractor near.
     verified = ramp(recent, *_MATCHED) * ramp(view.similarity, *_ALIKE) * ramp(clutter, *_ALONE)
-    risk = (old["risk"] * (verified * dt / -_RECOVERY).exp()).maximum(weak + leap * _LEAP)
+    risk = old["risk"] * (verified * dt / -_RECOVERY).exp()
+    risk = risk.maximum(weak + leap(view.boxes, view.expected, step) * _LEAP)
     belief = logistic(_ODDS + identity * _IDENTITY + recent * _MATCH + mask_odds - risk)
     return Belief(recent=recent, risk=risk, identity=identity, mask_odds=mask_odds), belief
+
+
+def leap(boxes: Tensor, expected: Tensor, step: Step) -> Tensor:
+    """Return [T] in 0..1: how far boxes [T, 4] are from the `expected` centres [T, 2]."""
+    return _saturated((centers(boxes) - expected).norm(dim=1) / step.side)
 
 
 def at_border(boxes: Tensor, step: Step) -> Tensor:

@@ -1,0 +1,53 @@
+"""Choosing one box from a Siamese network's response to a window."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from gputrack.filters.base import Estimate
+from gputrack.ops.boxes import centers, iou, mean_side, sizes
+
+# A cell's utility: the weights of nearness, the base filter's support and a neighbour's claim.
+NEARNESS, _SUPPORT, _EXCLUSION = 0.5, 0.3, 0.6
+# The deviation of nearness in target sides, and the cost of a change of scale and aspect.
+_REACH, _RIGIDITY = 0.8, 0.14
+
+
+class Answer(NamedTuple):
+    """The best box in some of the network's windows."""
+
+    utility: Tensor  # [...]: -inf where the network was not called
+    match: Tensor  # [...]
+    boxes: Tensor  # [..., 4]
+
+
+def placement(
+    cells: Tensor, rows: Tensor, expected: Tensor, others: Tensor, base: Estimate
+) -> Tensor:
+    """Rate the boxes [B, N, 4] in the windows of the targets `rows` [B], by all but the network."""
+    belief = base.scores * base.seen
+    ours = iou(cells, base.boxes[rows, None]) * belief[rows, None]
+    claims = belief[others] * (others != rows[:, None])
+    theirs = (iou(cells[:, :, None], base.boxes[others][:, None]) * claims[:, None]).amax(2)
+    near = nearness(cells, expected[rows]).maximum(ours)
+    return near * NEARNESS + ours * _SUPPORT - (theirs - ours).clamp(min=0) * _EXCLUSION
+
+
+def nearness(cells: Tensor, boxes: Tensor) -> Tensor:
+    """Return [B, N] in 0..1: a Gaussian of the distance from boxes [B, 4] to cells [B, N, 4]."""
+    offsets = (centers(cells) - centers(boxes)[:, None]) / mean_side(boxes)[:, None, None]
+    return (offsets.square().sum(2) * (-0.5 / _REACH**2)).exp()
+
+
+def best(matches: Tensor, cells: Tensor, prior: Tensor, windows: Tensor) -> Answer:
+    """Choose one of the boxes `cells` [B, N, 4], by `matches` and `prior` [B, N].
+
+    As in SiamRPN (Li et al. 2018), a box loses by its change of scale and aspect from the
+    window's box [B, 4].
+    """
+    width, height = (sizes(cells) / sizes(windows)[:, None]).log().unbind(2)
+    change = ((width + height).abs() / 2 + (width - height).abs()).exp()
+    rated = matches.clamp(min=0) * ((1 - change) * _RIGIDITY).exp()
+    utility, cell = (rated + prior).max(1, keepdim=True)
+    boxes = cells.take_along_dim(cell[..., None], 1)[:, 0]
+    return Answer(utility[:, 0], matches.gather(1, cell)[:, 0], boxes)
