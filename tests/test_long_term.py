@@ -114,3 +114,22 @@ def test_a_part_inside_a_tracked_whole_is_not_taken_for_occluded(method, device)
     scene = scenes.Scene(np.stack([whole, part], 1), looks=(1, 2))
     found, _, visible = follow(scene, method, device, 2)
     assert visible.all() and scenes.overlap(found, scene.boxes)[-1].min() > 0.7
+
+
+def test_a_leap_costs_score_until_the_target_is_verified(method, device):
+    path = boxes(np.where(np.arange(120) < 10, 100, 150), 120)[:, None]
+    found, scores, visible = follow(scenes.Scene(path, looks=[RED], fps=10), method, device)
+    assert visible.all() and scenes.overlap(found, path)[11:].min() > 0.7
+    assert scores[9] > 0.99 and scores[10:14].max() < 0.98 and scores[-1] > 0.99
+
+
+def test_small_neighbours_do_not_hide_a_large_occluder_from_its_victim(method, device):
+    """The three small targets are nearer to the first than the centre of the one that covers it."""
+    step = np.arange(60)
+    still = step * 0
+    small = [boxes(still + x, 66, 14, 14) for x in (140, 160, 180)]
+    paths = [boxes(still + 160, 100, 20, 28), *small, boxes(20 + 5 * step, 150, 70, 140)]
+    scene = scenes.Scene(np.stack(paths, 1), looks=range(5), fps=10)
+    found = follow(scene, method, device, 5)[0]
+    overlap = scenes.overlap(found[:, :1], scene.boxes[:, :1])
+    assert overlap[[25, 30]].mean() > 0.66 and overlap[-1] > 0.85

@@ -106,6 +106,18 @@ def test_after_a_loss_a_weak_find_by_the_network_stays_in_doubt(back, match, bel
     assert tracks.visible.item() == (tracks.scores.item() > 0.4) == believed
 
 
+def test_a_lost_target_does_not_take_the_twin_that_another_one_holds(device):
+    gone, stays = box(60, 40), box(96, 40)
+    alone = draw([stays])
+    both = np.where(alone != draw([]), alone, draw([gone]))
+    tracker = Tracker(fused(), device=device)
+    tracker.add(both, [gone, stays])
+    for frame in [both] * 3 + [alone] * 60:
+        tracks = tracker.update(frame)
+        assert overlap(tracks[:1], [stays]).item() < 0.1
+    assert tracks.visible.tolist() == [False, True]
+
+
 def test_a_network_that_fails_on_the_first_frame_has_no_say(device):
     """The weights are random, so `siamese` must be `hybrid`."""
     plain, tracker = (started(method, 4, device=device) for method in ("hybrid", "siamese"))
