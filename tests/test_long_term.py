@@ -133,3 +133,14 @@ def test_small_neighbours_do_not_hide_a_large_occluder_from_its_victim(method, d
     found = follow(scene, method, device, 5)[0]
     overlap = scenes.overlap(found[:, :1], scene.boxes[:, :1])
     assert overlap[[25, 30]].mean() > 0.66 and overlap[-1] > 0.85
+
+
+@pytest.mark.parametrize("stop", [215, 225, 240])
+def test_a_hidden_target_is_not_shown_on_the_twin_that_another_one_holds(method, stop, device):
+    """It stays behind a wall, while its twin walks up to the wall's other side."""
+    step = np.arange(110)
+    paths = boxes(np.minimum(80 + 3 * step, 165), 120), boxes(np.maximum(290 - 2 * step, stop), 120)
+    wall = [[130, 60, 200, 180]]
+    scene = scenes.Scene(np.stack(paths, 1), looks=[RED, RED], occluders=wall, fps=10)
+    _, scores, visible = follow(scene, method, device, 2)
+    assert visible[:, 1].all() and not visible[40:, 0].any() and scores[40:, 0].max() < 0.3

@@ -132,13 +132,15 @@ def _chosen(
 ) -> tuple[Candidates, Choice]:
     """Charge for what the neighbours `others` [T, K] have taken, and take the best of the rest.
 
-    Between like matches, a place goes to the target with the higher `belief` [T].
+    Between like matches, a place goes to the target with the higher `belief` [T]. A lost target
+    pays twice as much, since no motion prior keeps it off a twin that another target holds.
     """
     taken = torch.zeros_like(peaks.matches)
     if others is not None:
-        rights = peaks.posteriors + (belief[:, None] - 1) * _SENIORITY
+        # A match above the target's usual one earns no better right.
+        rights = peaks.posteriors.clamp(max=0) + (belief[:, None] - 1) * _SENIORITY
         taken = exclusion.taken(peaks.boxes, rights, others)
-    cost = ramp(taken, _OVERLAP) * weights.exclusion
+    cost = ramp(taken, _OVERLAP) * weights.exclusion * (2 - belief[:, None])
     matches = peaks.matches - cost
     posterior, best = (peaks.posteriors - cost).max(1, keepdim=True)
     match = matches.gather(1, best)[:, 0]
