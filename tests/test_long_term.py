@@ -84,12 +84,13 @@ def test_a_stranger_gets_no_id_and_the_target_is_found_where_it_returns(method, 
 
 def test_a_hidden_target_does_not_leap_to_another_of_its_colours(method, device):
     """It passes behind a wall for a second, while its double stands across the frame."""
-    x = 40 + 3 * np.arange(70)
+    x = 40 + 3 * np.arange(80)
     pair = np.stack([boxes(x, 60), boxes(x * 0 + 250, 190)], 1)
     scene = scenes.Scene(pair, looks=[RED, RED], occluders=[[150, 20, 205, 100]], fps=10)
-    found, _, visible = follow(scene, method, device)
+    found, scores, visible = follow(scene, method, device)
     assert scenes.overlap(found[:, 0, None], pair[:, 1:]).max() == 0
-    assert visible[-1] and scenes.overlap(found, pair[:, :1])[-1] > 0.6
+    assert scores[69:].min() > 0.6 and scenes.overlap(found, pair[:, :1])[69:].min() > 0.6
+    assert visible[-1]
 
 
 def test_like_targets_cross_under_a_panning_camera(method, device):
