@@ -221,8 +221,9 @@ class Fusion(Filter[State, Prediction]):
         }
         corrected = self.base.correct(state, box, velocity, overruled)
         if isinstance(self.base, Hypotheses):
-            # The network says where a thing of this kind is, and does not vouch for who it is.
-            corrected |= {name: state[name] for name in verification.LASTING}
+            # The network finds most things of this kind, and vouches only for one it recognises.
+            vouched = ramp(match, *_RECOGNISED)
+            corrected |= {n: state[n].lerp(corrected[n], vouched) for n in verification.LASTING}
         return corrected | cast(State, new), Estimate(
             shown,
             velocity.where(leads[:, None], base.velocities),
