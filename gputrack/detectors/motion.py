@@ -29,7 +29,8 @@ _SURE, _DOUBTFUL = 0.9, 0.3
 class MotionDetector:
     """Background subtraction for one fixed camera. The first frame only starts the background.
 
-    The background is each pixel's commonest recent colour.
+    The background is each pixel's commonest recent colour. A sway of the camera, by up to 5% of
+    the frame's longer side, is taken out first.
 
     Args:
         contrast: In 0..1. A pixel is foreground when a channel is this far from the background,
@@ -56,7 +57,8 @@ class MotionDetector:
         Returns:
             "boxes" [D, 4] and "scores" [D]: 0.9, or 0.3 for a sliver or a larger box's part.
         """
-        from gputrack.detectors import patches  # SciPy's images and kornia are slow to import
+        # SciPy's images and kornia are slow to import.
+        from gputrack.detectors import patches, stabilization
 
         first = not self._background.noise.size
         small = view(frame, bgr=self._bgr, longest=_LONGEST, depth=self._depth, first=first)
@@ -66,6 +68,7 @@ class MotionDetector:
         ground = self._background.colors[0]
         # A camera's gain moves all pixels together.
         ground += np.median((pixels - ground)[:, ::4, ::4], (1, 2), keepdims=True)
+        pixels, sway = stabilization.stabilized(pixels, ground)
         limit = np.maximum(self._contrast, 3 * self._background.noise)
         changed = abs(pixels - ground).max(0) > limit
         if changed.mean() > _CUT:
@@ -84,7 +87,7 @@ class MotionDetector:
                 vote[place][patch] = _UNDER_OBJECTS
                 boxes.append(patches.box_of(place, patch))
         self._background.learn(pixels, vote, self._contrast)
-        return small.detections(boxes, _scores(boxes))
+        return small.detections(np.reshape(boxes, (-1, 4)) + np.tile(sway, 2), _scores(boxes))
 
     def state_dict(self) -> dict[str, Tensor]:
         """Copy the background model.

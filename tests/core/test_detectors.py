@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from torchvision import models
 
 from gputrack import InputError, Tracker, detectors
@@ -141,3 +142,31 @@ def test_motion_parts_two_who_hold_hands_but_not_a_car_at_its_window():
     hands, window = ([35, 40, 43, 44], 0), ([112, 34, 128, 56], 150)
     found = moved(*((thing, 0) for thing in things), hands, window)
     assert found.tolist() == things
+
+
+@pytest.mark.parametrize("sway", [(0, 0), (0.5, -0.4), (-3, 2), (4.3, 6.6)])
+def test_motion_finds_only_the_thing_before_a_camera_that_sways(sway):
+    tiles = np.random.default_rng(0).uniform(90, 255, (20, 25, 1))
+    street = ndimage.gaussian_filter(tiles.repeat(8, 0).repeat(8, 1), 0.6).repeat(3, 2)
+    detect = detectors.load("motion")
+    detect(street[20:-20, 20:-20].astype(np.uint8))
+    frame = ndimage.shift(street, (*sway[::-1], 0))[20:-20, 20:-20].astype(np.uint8)
+    frame[40:80, 60:90] = 0
+    found = detect(frame)["boxes"]
+    torch.testing.assert_close(found, torch.tensor([[60.0, 40, 90, 80]]), rtol=0, atol=1)
+
+
+def test_motion_does_not_take_the_only_thing_in_view_for_a_sway():
+    def frame(x):
+        return np.where(draw([box(x, 40, 40, 40)]) != draw([]), draw([box(x, 40, 40, 40)]), 150)
+
+    detect = detectors.load("motion")
+    detect(frame(60))
+    assert len(detect(frame(66))["boxes"])
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 50), (5, 4)])
+def test_motion_takes_a_tiny_frame(size):
+    detect, rng = detectors.load("motion"), np.random.default_rng(0)
+    for _ in range(3):
+        assert detect(rng.integers(0, 256, (*size, 3), np.uint8))["boxes"].isfinite().all()
