@@ -145,3 +145,29 @@ def test_a_hidden_target_is_not_shown_on_the_twin_that_another_one_holds(method,
     scene = scenes.Scene(np.stack(paths, 1), looks=[RED, RED], occluders=wall, fps=10)
     _, scores, visible = follow(scene, method, device, 2)
     assert visible[:, 1].all() and not visible[40:, 0].any() and scores[40:, 0].max() < 0.3
+
+
+def entering(side, steps=24):
+    """Boxes [F, 1, 4] of a 60 x 60 target that comes in at a side, with 24 pixels showing at first."""
+    inwards = 3 * np.arange(steps) - 6
+    x, y = [(inwards, 120), (160, inwards), (320 - inwards, 120), (160, 240 - inwards)][side]
+    return boxes(x, y, 60, 60)[:, None]
+
+
+def in_frame(path):
+    return path.clip(0, [320, 240, 320, 240])
+
+
+@pytest.mark.parametrize("side", range(4))
+def test_a_box_that_the_frame_cut_grows_as_its_target_comes_in(method, side, device):
+    scene = scenes.Scene(entering(side), looks=[plain((230, 30, 30))])
+    first = in_frame(scene.boxes[0])
+    *_, last = gputrack.track(scene, first, method=method, device=device)
+    # The part that showed at first has an overlap of 0.4.
+    assert scenes.overlap(last.boxes, scene.boxes[-1]) > 0.8
+
+
+@pytest.mark.parametrize("side", range(4))
+def test_a_whole_target_that_starts_at_the_frames_edge_does_not_grow(method, side, device):
+    scene = scenes.Scene(entering(side, 36)[12:], looks=[RED])
+    assert scenes.overlap(follow(scene, method, device)[0], scene.boxes).min() > 0.8

@@ -15,7 +15,15 @@ from torch.nn.functional import softshrink
 
 from gputrack.base.parts import count, number
 from gputrack.cues.foreground import Outline
-from gputrack.filters import candidates, exclusion, peaks, redetection, verification, vetoes
+from gputrack.filters import (
+    candidates,
+    exclusion,
+    peaks,
+    redetection,
+    truncation,
+    verification,
+    vetoes,
+)
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.candidates import Candidates, Choice
 from gputrack.filters.distractors import remember
@@ -90,7 +98,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
     search: Search = field(default_factory=Search)
 
     def start(self, evidence: Evidence, boxes: Tensor) -> Peaks:
-        return peaks.at_rest(boxes, self.particles)
+        return peaks.at_rest(boxes, evidence.frames.sizes, self.particles)
 
     def predict(self, state: Peaks, evidence: Evidence, step: Step) -> Prediction:
         """Constant velocity, with a variance that follows the recent innovations."""
@@ -122,6 +130,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         return cast(Peaks, old | verified) | {
             "box": boxes.where(rows[:, None], state["box"]),
             "margins": state["margins"].masked_fill(rows[:, None], 0.0),
+            "overhang": state["overhang"].masked_fill(rows[:, None], 0.0),
             "centers": centers(boxes)[:, None].where(rows[:, None, None], state["centers"]),
             "mean_velocity": velocities.where(rows[:, None], state["mean_velocity"]),
             "weak_for": state["weak_for"].masked_fill(rows, 0.0),
@@ -169,6 +178,9 @@ class Hypotheses(Filter[Peaks, Prediction]):
         margins = _margins(margins, box, outline, choice, follow)
 
         moved = peaks.moved(prior, center[:, 0], follow, seen, step)
+        if outline is not None:
+            cut = truncation.entered(state, box, outline.boxes, follow & ~found, step.frames.sizes)
+            moved = cast(Peaks, moved | cut) | {"overhang": cut["overhang"] * ~found[:, None]}
         motion = box, prior.centers[:, 0], moved["mean_velocity"]
         view = verification.View(*motion, choice.posterior, choice.similarity, follow, found)
         belief, score = verification.weigh(state, view, outline, step)
@@ -188,7 +200,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         }
         variances = (prior.variance * step.side.square() / 2)[:, None].expand(-1, 2)
         return new, Estimate(
-            sound(box + margins * sizes(box).tile(2), step),
+            sound(box + truncation.widened(margins, new["overhang"]) * sizes(box).tile(2), step),
             new["mean_velocity"],
             torch.diag_embed(variances),
             score * (belief["recent"] / _CLEAR).clamp(max=1),

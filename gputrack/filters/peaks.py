@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gputrack.filters.base import Step
+from gputrack.filters.truncation import Truncation, at_start
 from gputrack.filters.verification import Belief, certain
 from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
@@ -20,7 +21,7 @@ _AGILITY = 0.7
 _JUMP = 2.0
 
 
-class Peaks(Belief):
+class Peaks(Belief, Truncation):
     """The state of `Hypotheses`: the target, and then P - 1 distractors."""
 
     box: Tensor  # [T, 4] that the cues follow and learn from
@@ -50,11 +51,12 @@ class Prediction(NamedTuple):
         return around(self.centers[:, 0], sizes(self.state["box"]))
 
 
-def at_rest(boxes: Tensor, particles: int) -> Peaks:
-    """Return the state of new targets in `boxes` [T, 4]."""
+def at_rest(boxes: Tensor, frame: Tensor, particles: int) -> Peaks:
+    """Return the state of new targets in `boxes` [T, 4], in frames of the sizes `frame` [T, 2]."""
     count = len(boxes)
     return Peaks(
         **certain(boxes[:, 0]),
+        **at_start(boxes, frame),
         box=boxes,
         margins=torch.zeros_like(boxes),
         centers=centers(boxes)[:, None].repeat(1, particles, 1),

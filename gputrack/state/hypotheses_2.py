@@ -2,7 +2,8 @@
 
 from gputrack.base.parts import State
 
-_FILTER = ("margins", "least_cover", "recent", "risk", "identity", "mask_odds")
+_BELIEF = ("recent", "risk", "identity", "mask_odds")
+_FILTER = ("margins", "least_cover", "truncated", "overhang", *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 
 
