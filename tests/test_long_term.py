@@ -148,7 +148,7 @@ def test_a_hidden_target_is_not_shown_on_the_twin_that_another_one_holds(method,
 
 
 def entering(side, steps=24):
-    """Boxes [F, 1, 4] of a 60 x 60 target that comes in at a side, with 24 pixels showing at first."""
+    """Boxes [F, 1, 4] of a 60 x 60 target that comes in at a side; 24 pixels show at first."""
     inwards = 3 * np.arange(steps) - 6
     x, y = [(inwards, 120), (160, inwards), (320 - inwards, 120), (160, 240 - inwards)][side]
     return boxes(x, y, 60, 60)[:, None]

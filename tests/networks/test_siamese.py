@@ -106,6 +106,33 @@ def test_after_a_loss_a_weak_find_by_the_network_stays_in_doubt(back, match, bel
     assert tracks.visible.item() == (tracks.scores.item() > 0.4) == believed
 
 
+@pytest.mark.parametrize(("match", "vouched"), [(0.65, False), (1, True)])
+def test_only_a_strong_find_clears_the_base_filters_doubts(match, vouched, monkeypatch):
+    def weakened(self, templates, crops, search=Blob.search):
+        logits, edges = search(self, templates, crops)
+        return logits * match, edges
+
+    base = filters.Hypotheses(follow_above=0.8, search=filters.Search(windows=0))
+    tracker, back = Tracker(fused(base=base), device="cpu"), box(96, 32, 28, 28)
+    tracker.add(draw([box(60, 32)]), [box(60, 32)])
+    for _ in range(30):
+        tracker.update(draw([]))
+    doubtful = tracker.state_dict()
+    doubtful["targets.filter.risk"] += 3
+    tracker.load_state_dict(doubtful)
+    monkeypatch.setattr(Blob, "search", weakened)
+    for _ in range(40):
+        tracker.update(draw([back]))
+        if (
+            overlap(tracker.tracks, [back]).item() > 0.6
+            and not tracker.state_dict()["targets.filter.base_hidden"]
+        ):
+            break
+    assert tracker.state_dict()["targets.filter.risk"].item() == pytest.approx(
+        0 if vouched else 3, abs=0.3
+    )
+
+
 class Facing(Blob):
     """Knows a rectangle only half as well once its brighter side has changed."""
 
