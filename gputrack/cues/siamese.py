@@ -31,7 +31,6 @@ class SiameseModel(_Optional):
     """What the network made of the first view. It never changes, so drift cannot teach it."""
 
     template: Tensor  # [T, ...]
-    mirrored: Tensor  # the same of the view's mirror image, for a target that has turned round
     color: Tensor  # [T, 3]: the first frame's mean, which fills what a window shows outside it
 
 
@@ -82,9 +81,9 @@ class Siamese(Cue[SiameseModel]):
         self._runner(device)
 
     def start(self, frames: Frames, boxes: Tensor) -> SiameseModel:
-        color, runner = _mean_colors(frames), self._runner(boxes.device)
-        plain, mirrored = (runner.template(frames, boxes, color, flip) for flip in (False, True))
-        return {"template": plain, "mirrored": mirrored, "color": color}
+        color = _mean_colors(frames)
+        template = self._runner(boxes.device).template(frames, boxes, color)
+        return {"template": template, "color": color}
 
     def search(self, model: SiameseModel, frames: Frames, boxes: Tensor) -> Response:
         """Run the network once for each row.

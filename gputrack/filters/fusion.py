@@ -26,15 +26,12 @@ from gputrack.filters.peaks import confined
 from gputrack.filters.responses import Answer
 from gputrack.filters.soft import logistic, ramp
 from gputrack.ops.boxes import around, centers, iou, sizes
-from gputrack.ops.tensors import per_target
 
 _CPU_CALLS, _GPU_CALLS = 24, 256
 # A doubtful target's wait for a call counts this many times, and a lost one's.
 _DOUBTFUL, _LOST = 8.0, 0.5
 # Seconds between the calls for a lost target, and from a matched detection to the next call.
 _REST = 0.3
-# A search for the template's mirror image counts this little, so it comes after all others.
-_SPARE = 1e-9
 
 # The two boxes are on one object from this IoU, and dispute its outline under that one.
 _TOGETHER, _DISPUTE = 0.3, 0.45
@@ -269,7 +266,6 @@ class Fusion(Filter[State, Prediction]):
     ) -> tuple[Answer, Tensor]:
         """Search around `expected` [T, 4], and around the base filter's box where that is far.
 
-        Where it is near, a call that is to spare searches for the template's mirror image.
         Also return [T]: the best match of a box on the same object as the base filter's.
         """
         (cue, model), device = _network(evidence), expected.device
@@ -279,8 +275,7 @@ class Fusion(Filter[State, Prediction]):
         waited = own["since_call"] + step.dt
         due = (waited > step.lost * ~base.seen * _REST) & (own["network_trust"] > 0)
         urgency = waited * weight.masked_fill(step.lost, _LOST) * due
-        far = base.seen & (overlap < 0.1)
-        requests = torch.stack([urgency, urgency.where(far, urgency * _SPARE)], 1)
+        requests = torch.stack([urgency, urgency * (base.seen & (overlap < 0.1))], 1)
         calls = self.calls or (_CPU_CALLS if device.type == "cpu" else _GPU_CALLS)
         jobs, granted = grant(requests, step.frames, calls)
         table = expected.new_zeros(requests.numel(), 7)
@@ -290,9 +285,8 @@ class Fusion(Filter[State, Prediction]):
             jobs, granted = jobs[granted], granted[granted]
         if len(jobs):
             rows = jobs // 2
-            other = jobs % 2 == 1
-            windows = base.boxes[rows].where((other & far[rows])[:, None], expected[rows])
-            some = _rows(model, rows, other & ~far[rows])
+            windows = torch.stack([expected, base.boxes], 1).flatten(0, 1)[jobs]
+            some = cast(SiameseModel, {k: v[rows] for k, v in cast(State, model).items()})
             logits, cells = cue.search(some, step.frames[rows], windows)
             cells = around(centers(cells), sizes(cells) * own["network_bias"][rows, None])
             prior = responses.placement(cells, rows, expected, others[rows], base)
@@ -307,7 +301,7 @@ class Fusion(Filter[State, Prediction]):
         won = first.where(first[:, :1] >= second[:, :1], second)
         boxes = won[:, 3:].where(won[:, :1].isfinite(), expected)
         # A far box that the budget left out has not been denied.
-        unasked = far & (urgency > 0) & second[:, 0].isinf()
+        unasked = (requests[:, 1] > 0) & second[:, 0].isinf()
         at_base = first[:, 2].maximum(second[:, 2]).clamp(0, 1).where(~unasked, own["base_match"])
         return Answer(won[:, 0], won[:, 1], boxes), at_base
 
@@ -318,13 +312,6 @@ def _network(evidence: Evidence) -> tuple[Siamese, SiameseModel]:
         names = ", ".join(type(cue).__name__ for cue in evidence.cues)
         raise InputError(f"Fusion cannot work with cues=[{names}]; give one Siamese and others")
     return found[0]
-
-
-def _rows(model: SiameseModel, rows: Tensor, mirrored: Tensor) -> SiameseModel:
-    """Take the model's `rows` [B], with the mirror image's template where bool `mirrored` [B]."""
-    some = cast(SiameseModel, {name: value[rows] for name, value in cast(State, model).items()})
-    plain = some["template"]
-    return some | {"template": some["mirrored"].where(per_target(mirrored, plain), plain)}
 
 
 @contextmanager

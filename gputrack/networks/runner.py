@@ -39,18 +39,13 @@ class Runner:
             self.network = deepcopy(network).to(device, dtype).eval()
         self._dtype = dtype
 
-    def template(
-        self, frames: Frames, boxes: Tensor, colors: Tensor, mirrored: bool = False
-    ) -> Tensor:
-        """Boxes [B, 4], and the `colors` [B, 3] outside their frames -> templates [B, ...].
-
-        If `mirrored`, the crops are flipped from left to right.
-        """
+    def template(self, frames: Frames, boxes: Tensor, colors: Tensor) -> Tensor:
+        """Boxes [B, 4], and the `colors` [B, 3] outside their frames -> templates [B, ...]."""
         side, parts = self.network.template_size, []
         regions, scale = self._regions(boxes, side)
         shown = (sizes(boxes) / scale).to(self._dtype)
         for rows, rgb in self._chunks(frames, regions, colors, side):
-            part = self.network.template(rgb.flip(3) if mirrored else rgb, shown[rows])
+            part = self.network.template(rgb, shown[rows])
             if not isinstance(part, Tensor) or part.shape[:1] != rgb.shape[:1]:
                 raise self._breach("template", part, f"a tensor [{len(rgb)}, ...]")
             parts.append(part)

@@ -133,35 +133,6 @@ def test_only_a_strong_find_clears_the_base_filters_doubts(match, vouched, monke
     )
 
 
-class Facing(Blob):
-    """Knows a rectangle only half as well once its brighter side has changed."""
-
-    def template(self, crops, sizes):
-        return torch.cat([super().template(crops, sizes), self.side(crops)[:, None]], 1)
-
-    def search(self, templates, crops):
-        logits, edges = super().search(templates[:, :3], crops)
-        return logits * (0.75 + 0.25 * templates[:, 3] * self.side(crops))[:, None, None], edges
-
-    def side(self, crops):
-        middle = crops.shape[3] // 2
-        return (crops[:, 0, middle, middle - 3] - crops[:, 0, middle, middle + 3]).sign()
-
-
-@pytest.mark.parametrize(("calls", "match"), [(1, 0.5), (2, 1.0)])
-def test_a_spare_call_finds_a_target_that_has_turned_round(calls, match, device):
-    first = draw([])
-    first[50:78, 82:96], first[50:78, 96:110] = (240, 20, 20), (180, 15, 15)
-    parts = cues.Correlation(), cues.Siamese(network=Facing())
-    tracker = Tracker(Recipe(filter=filters.Fusion(calls=calls), cues=parts), device=device)
-    tracker.add(first, [box(82, 50, 28, 28)])
-    matches = []
-    for _ in range(8):
-        tracker.update(first[:, ::-1].copy())
-        matches.append(tracker.state_dict()["targets.filter.network_match"].item())
-    assert matches == pytest.approx([match] * 8, abs=0.05)
-
-
 def test_a_lost_target_does_not_take_the_twin_that_another_one_holds(device):
     gone, stays = box(60, 40), box(96, 40)
     alone = draw([stays])
@@ -235,8 +206,7 @@ def test_a_tracker_with_a_users_network_is_saved_and_copied(tmp_path, device):
 
 
 def test_a_pickle_holds_no_weights():
-    """Those have 2.6 MB, and the two targets' four templates 0.1 MB."""
-    assert len(pickle.dumps(started("siamese", 0))) < len(pickle.dumps(started("hybrid", 0))) + 2e5
+    assert len(pickle.dumps(started("siamese", 0))) < len(pickle.dumps(started("hybrid", 0))) + 1e5
 
 
 def test_the_likelihood_picture_peaks_on_the_target():
@@ -267,7 +237,7 @@ def test_a_breach_of_the_contract_is_named_and_changes_nothing(monkeypatch):
     tracker = started(fused())
     before = tracker.state_dict()
     monkeypatch.setattr(Blob, "search", lambda _, templates, crops: crops[:, 0])
-    with pytest.raises(InputError, match=r"Blob.search returned \[4, 64, 64\]; return logits"):
+    with pytest.raises(InputError, match=r"Blob.search returned \[2, 64, 64\]; return logits"):
         tracker.update(draw(pair(3)))
     monkeypatch.setattr(Blob, "template", lambda *_: None)
     with pytest.raises(InputError, match=r"Blob.template returned NoneType; return a tensor \[2"):
