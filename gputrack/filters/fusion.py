@@ -17,7 +17,7 @@ from gputrack.base import limits
 from gputrack.base.errors import InputError, check_count
 from gputrack.base.parts import State, number
 from gputrack.cues.siamese import Siamese, SiameseModel
-from gputrack.filters import exclusion, responses, verification
+from gputrack.filters import arbitration, exclusion, responses, verification
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.budget import grant
 from gputrack.filters.hypotheses import Hypotheses
@@ -62,10 +62,11 @@ _SOME_HOLD = 0.1, 0.3
 _STALE = 1.0
 # Under this share of par, the network denies that the base filter's box shows the target.
 _DENIED = 0.2
-# The base filter's cues learn this many views' worth when it is overruled.
-_RELEARN = 10.0
-# Another target has a hold on the network's box from this IoU, and in full from that one.
-_HELD = 0.2, 0.5
+# The network's lead in match counts for at most this times the log-odds that overruling pays.
+_WARRANT = 0.2
+# An overruled base filter's cues learn this many views' worth, in full from these log-odds on.
+# What they learn from a stranger keeps them from finding their own target again.
+_RELEARN, _PLAIN = 10.0, 2.0
 # The log-odds that the box is on its target: a logistic regression on real footage, of the base
 # filter's log-odds, the network's, the nearness of the frame's edge, and the greatest leap.
 _ODDS, _BASE, _NETWORK, _BORDER, _LEAP = 0.55, 0.28, 0.29, -3.2, -5.1
@@ -90,6 +91,7 @@ class Lead(TypedDict):
     network_bias: Tensor  # [T, 2]: the factors that make its sizes more like the user's
     first_logit: Tensor  # [T]: the network's log-odds for the target in its first frame
     network_match: Tensor  # [T]: those at the last call, as a share of the first
+    network_distractor: Tensor  # [T]: the best match on another object, at that call
     leap: Tensor  # [T] in 0..1: the greatest since the network last recognised the target
     belief: Tensor  # [T]: the probability that the reported box is on its target
     since_call: Tensor  # [T] seconds; under 0 while a matched detection makes a call needless
@@ -111,7 +113,8 @@ class Fusion(Filter[State, Prediction]):
         base: Any other filter. It runs as it would alone, until the network overrules it.
         calls: The most windows that the network searches in one step of one stream. By default
             24 on a CPU and 256 on a GPU. Doubtful targets go first, and the rest take turns.
-        lead: The network's share in the reported box, where the two agree.
+        lead: The network's share in the reported box, where the two agree. It is less for a small
+            target, and for one whose first box the network would have drawn otherwise.
         sure_above: The match from which the network's answer counts. A match is the network's
             log-odds, as a share of those in the target's first frame.
         patience: While the two disagree, the network's lead in match is summed over the seconds.
@@ -148,6 +151,7 @@ class Fusion(Filter[State, Prediction]):
             network_bias=(error * trust[:, None] * _CALIBRATION).exp(),
             first_logit=logit.clamp(min=_TYPICAL / 2),
             network_match=zero + 1,
+            network_distractor=zero,
             base_match=zero + 1,
             leap=zero,
             belief=zero + 1,
@@ -171,11 +175,12 @@ class Fusion(Filter[State, Prediction]):
             state, base = find(prior.base, cheap, _as_base_sees(step, own))
         expected = _carried(own, base, step)
         others = exclusion.nearest(centers(expected), step.frames.slots)
-        answer, at_base = self._ask(own, base, expected, others, evidence, step)
+        answer, at_base, distractor = self._ask(own, base, expected, others, evidence, step)
 
         called, waited = answer.utility.isfinite(), own["since_call"] + dt
         match = answer.match.clamp(0, 1).where(called, own["network_match"])
         at_base = at_base.where(called, own["base_match"])
+        distractor = distractor.where(called, own["network_distractor"])
         gain, hold = ramp(match, 0, self.sure_above) * called, base.scores * base.seen
         box = _towards(expected, answer.boxes, gain * _CENTER_GAIN, gain * _SIZE_GAIN)
         overlap = iou(box, base.boxes)
@@ -187,20 +192,26 @@ class Fusion(Filter[State, Prediction]):
         bar = self.sure_above + ramp(step.hidden, 0, _STALE) * max(_PAR - self.sure_above, 0)
         # And it needs par to leave a base filter that still has some hold.
         bar = bar.maximum(ramp(base.scores, *_SOME_HOLD) * ~together * _PAR)
-        yielded = _yielded(box, base, others, own["belief"] * base.seen)
+        yielded = arbitration.yielded(box, base, others, own["belief"] * base.seen)
         claim = match * trust * (waited > 0) * (1 - yielded)
         # The base filter's score counts as far as the network accepts its place too.
         worth = (at_base * _DISTRACTOR).where(~together, at_base.clamp(max=_OUTLINE))
         rival = (hold * worth).maximum(bar)
         disputed = (overlap < _DISPUTE) | ~base.seen
-        advantage = (own["advantage"] + (claim - rival) * dt) * disputed
+        # Only `Hypotheses` is sure to have let its cues observe.
+        asked = cheap if isinstance(self.base, Hypotheses) else Evidence((), (), step.frames)
+        odds = arbitration.overrule_odds(asked, base, box, distractor, step.side)
+        # Bad odds bring the network back from another object, but leave it its outline of this one.
+        warrant = odds.clamp(min=0).where(together, odds) * _WARRANT
+        advantage = (own["advantage"] + (claim - rival).minimum(warrant) * dt) * disputed
         overruled = called & (advantage > self.patience)
         beaten = (advantage < -self.patience) | (trust == 0)
         box = base.boxes.where(beaten[:, None], box)
         velocity = _velocity(own, box, expected, dt)
 
         leads = ~together & (advantage > 0)
-        share = (self.lead * trust).where(together, leads.float())
+        share = arbitration.share(self.lead, own["network_bias"], step.side)
+        share = (share * trust).where(together, leads.float())
         shown_match = match.where(together | leads, at_base)
         accepted = 1 - trust * (1 - ramp(shown_match, 0, _PAR))
         shown = _towards(base.boxes, box, share, share)
@@ -214,6 +225,7 @@ class Fusion(Filter[State, Prediction]):
             "network_box": box,
             "network_velocity": velocity,
             "network_match": at_base.where(beaten, match),
+            "network_distractor": distractor,
             "leap": leap,
             "belief": belief,
             "since_call": waited * ~called,
@@ -230,7 +242,7 @@ class Fusion(Filter[State, Prediction]):
             base.covariances,
             belief * in_view,
             seen & (belief > _BELIEVED),
-            base.learn.float().masked_fill(overruled, _RELEARN),
+            (ramp(odds, 0, _PLAIN) * _RELEARN).where(overruled, base.learn.float()),
         )
 
     def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
@@ -263,10 +275,11 @@ class Fusion(Filter[State, Prediction]):
         others: Tensor,
         evidence: Evidence,
         step: Step,
-    ) -> tuple[Answer, Tensor]:
+    ) -> tuple[Answer, Tensor, Tensor]:
         """Search around `expected` [T, 4], and around the base filter's box where that is far.
 
-        Also return [T]: the best match of a box on the same object as the base filter's.
+        Also return [T] each: the best match of a box on the same object as the base filter's, and
+        that of a distractor in the answer's window.
         """
         (cue, model), device = _network(evidence), expected.device
         overlap = iou(expected, base.boxes)
@@ -278,7 +291,7 @@ class Fusion(Filter[State, Prediction]):
         requests = torch.stack([urgency, urgency * (base.seen & (overlap < 0.1))], 1)
         calls = self.calls or (_CPU_CALLS if device.type == "cpu" else _GPU_CALLS)
         jobs, granted = grant(requests, step.frames, calls)
-        table = expected.new_zeros(requests.numel(), 7)
+        table = expected.new_zeros(requests.numel(), 8)
         table[:, 0] = -torch.inf
         if device.type == "cpu":
             # Here it costs no wait to leave out the rows that only fill the batch.
@@ -295,15 +308,16 @@ class Fusion(Filter[State, Prediction]):
             same = ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
             at_base = (matches * same).amax(1)
             utility = best.utility.masked_fill(~granted, -torch.inf)
-            values = torch.stack([utility, best.match, at_base * granted], 1)
+            distractor = responses.distractor(matches, cells, best.boxes)
+            values = torch.stack([utility, best.match, at_base * granted, distractor], 1)
             table[jobs] = torch.cat([values, best.boxes], 1)
-        first, second = table.view(-1, 2, 7).unbind(1)
+        first, second = table.view(-1, 2, 8).unbind(1)
         won = first.where(first[:, :1] >= second[:, :1], second)
-        boxes = won[:, 3:].where(won[:, :1].isfinite(), expected)
+        boxes = won[:, 4:].where(won[:, :1].isfinite(), expected)
         # A far box that the budget left out has not been denied.
         unasked = (requests[:, 1] > 0) & second[:, 0].isinf()
         at_base = first[:, 2].maximum(second[:, 2]).clamp(0, 1).where(~unasked, own["base_match"])
-        return Answer(won[:, 0], won[:, 1], boxes), at_base
+        return Answer(won[:, 0], won[:, 1], boxes), at_base, won[:, 3]
 
 
 def _network(evidence: Evidence) -> tuple[Siamese, SiameseModel]:
@@ -354,12 +368,6 @@ def _belief(
     odds = _ODDS + (score / (1 - score)).log() * _BASE + match * own["first_logit"] * _NETWORK
     odds = odds + verification.at_border(shown, step) * _BORDER + leap * _LEAP
     return base.scores.lerp(logistic(odds), own["network_trust"]), leap
-
-
-def _yielded(box: Tensor, base: Estimate, others: Tensor, held: Tensor) -> Tensor:
-    """Return [T] in 0..1: how far one of the `others` [T, K] is surer of the network's `box`."""
-    surer = ramp(held[others] - held[:, None], 0)
-    return ramp((iou(box[:, None], base.boxes[others]) * surer).amax(1), *_HELD)
 
 
 def _velocity(own: Lead, box: Tensor, expected: Tensor, dt: Tensor) -> Tensor:

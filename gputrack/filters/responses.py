@@ -11,6 +11,8 @@ from gputrack.ops.boxes import centers, iou, mean_side, sizes
 NEARNESS, _SUPPORT, _EXCLUSION = 0.5, 0.3, 0.6
 # The deviation of nearness in target sides, and the cost of a change of scale and aspect.
 _REACH, _RIGIDITY = 0.8, 0.14
+# Under this IoU, two cells' boxes are on different objects.
+_APART = 0.2
 
 
 class Answer(NamedTuple):
@@ -51,3 +53,8 @@ def best(matches: Tensor, cells: Tensor, prior: Tensor, windows: Tensor) -> Answ
     utility, cell = (rated + prior).max(1, keepdim=True)
     boxes = cells.take_along_dim(cell[..., None], 1)[:, 0]
     return Answer(utility[:, 0], matches.gather(1, cell)[:, 0], boxes)
+
+
+def distractor(matches: Tensor, cells: Tensor, chosen: Tensor) -> Tensor:
+    """Return [B] in -1..1: the best of `matches` [B, N] on another object than `chosen` [B, 4]."""
+    return matches.where(iou(cells, chosen[:, None]) < _APART, -1.0).amax(1).clamp(-1, 1)

@@ -1,0 +1,75 @@
+"""How far `Fusion` believes its network over its base filter."""
+
+import math
+
+from torch import Tensor
+
+from gputrack.cues.base import Cue
+from gputrack.cues.correlation import Correlation
+from gputrack.cues.ratio import log_ratio
+from gputrack.cues.surroundings import Surroundings
+from gputrack.filters.base import Estimate, Evidence
+from gputrack.filters.soft import ramp
+from gputrack.ops.boxes import iou
+
+# The log-odds that overruling pays over the next six seconds: a logistic regression on real
+# footage, on which the base filter was never overruled. Its terms are the correlation filter's
+# match at the base filter's box, the colours' match at the network's, the network's best match on
+# another object, and the logarithm of the target's side in pixels.
+_ODDS, _TEMPLATE, _COLORS, _DISTRACTOR, _SIDE = -3.45, -2.05, 1.75, -2.4, 0.6
+# A cue's match counts up to this many times its usual one.
+_BEST = 1.3
+# Another target has a hold on the network's box from this IoU, and in full from that one.
+_HELD = 0.2, 0.5
+# The network's log-odds in the reported box fall by this slope with its bias in log size, from the
+# usual one. They rise by `_SIDE` with the log side, from the usual one up to the largest.
+_BIASED, _USUAL_BIAS = 8.0, 0.07
+_USUAL_SIDE, _LARGEST_SIDE = 50.0, 80.0
+
+
+def overrule_odds(
+    cheap: Evidence, base: Estimate, boxes: Tensor, distractor: Tensor, side: Tensor
+) -> Tensor:
+    """Return [T]: the log-odds that the base filter does better if it moves to the network's box.
+
+    Args:
+        cheap: Cues that have observed this step. Without a `Correlation`, the base filter's score
+            stands in for its match, and without `Surroundings` the colours count as usual.
+        base: The base filter's estimate.
+        boxes: [T, 4]: the network's.
+        distractor: [T]: the network's best match on another object in the same window.
+        side: [T]: the targets' mean sides in pixels.
+    """
+    template = _match(cheap, Correlation, base.boxes, base.scores)
+    colors = _match(cheap, Surroundings, boxes, side.new_ones(()))
+    odds = _ODDS + template * _TEMPLATE + colors * _COLORS
+    return odds + distractor * _DISTRACTOR + side.log() * _SIDE
+
+
+def yielded(boxes: Tensor, base: Estimate, others: Tensor, held: Tensor) -> Tensor:
+    """Return [T] in 0..1: how far one of the `others` [T, K] is surer of the network's `boxes`.
+
+    `held` [T] is the probability that each target's own box is on it.
+    """
+    surer = ramp(held[others] - held[:, None], 0)
+    return ramp((iou(boxes[:, None], base.boxes[others]) * surer).amax(1), *_HELD)
+
+
+def share(lead: float, bias: Tensor, side: Tensor) -> Tensor:
+    """Return [T]: the network's share in the reported box, which is `lead` for a usual target.
+
+    It is less where the factors `bias` [T, 2] show that the network outlines something other than
+    the user's box, and for a `side` [T] of few pixels, which its window magnifies to a blur.
+    """
+    sharp = (side.clamp(max=_LARGEST_SIDE).log() - math.log(_USUAL_SIDE)) * _SIDE
+    weight = lead * (sharp - (bias.log().abs().sum(1) - _USUAL_BIAS) * _BIASED).exp()
+    return weight / (weight + (1 - lead))
+
+
+def _match(cheap: Evidence, kind: type[Cue], boxes: Tensor, otherwise: Tensor) -> Tensor:
+    """Boxes [T, 4] -> [T]: their match by the first cue of a `kind`, as a share of the usual."""
+    for cue, model in cheap:
+        if isinstance(cue, kind) and cue.sharpness:
+            score = cue.score(model, cheap.frames, boxes[:, None])[:, 0]
+            return log_ratio(score, cue.sharpness).exp().clamp(max=_BEST)
+    return otherwise
