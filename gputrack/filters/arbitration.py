@@ -69,7 +69,7 @@ def share(lead: float, bias: Tensor, side: Tensor) -> Tensor:
 def _match(cheap: Evidence, kind: type[Cue], boxes: Tensor, otherwise: Tensor) -> Tensor:
     """Boxes [T, 4] -> [T]: their match by the first cue of a `kind`, as a share of the usual."""
     for cue, model in cheap:
-        if isinstance(cue, kind) and cue.sharpness:
+        if isinstance(cue, kind):
             score = cue.score(model, cheap.frames, boxes[:, None])[:, 0]
             return log_ratio(score, cue.sharpness).exp().clamp(max=_BEST)
     return otherwise
