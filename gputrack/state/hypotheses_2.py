@@ -1,10 +1,16 @@
-"""The columns that `Hypotheses` and the cues of `hybrid` and `fast` have gained since version 1."""
+"""The columns that `Hypotheses` and the cues of `hybrid` and `fast` have changed since version 1."""
+
+from torch import Tensor
+from torch.nn.functional import affine_grid, grid_sample
 
 from gputrack.base.parts import State
+from gputrack.ops.boxes import padded, sizes
 
 _BELIEF = ("recent", "risk", "identity", "mask_odds")
-_FILTER = ("margins", "least_cover", "truncated", "overhang", *_BELIEF)
+_FILTER = ("margins", "fit", "least_cover", "truncated", "overhang", *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
+# The cells of `fast`'s correlation filter and its window's padding: in version 1, and since.
+_THEN, _NOW = (8, 2.0), (12, 1.7)
 
 
 def completed(columns: State, pattern: State) -> State:
@@ -20,8 +26,32 @@ def completed(columns: State, pattern: State) -> State:
     names = [f"filter.{n}" for n in _FILTER] + [f"cue1.{n}" for n in _FOREGROUND] + ["cue3.usual"]
     new = {n: pattern[n].expand(len(boxes), *pattern[n].shape[1:]) for n in names if n in pattern}
     new |= {"filter.box": boxes, "filter.hidden_for": columns["hidden"], "cue1.window": boxes}
-    new |= {"cue3.first": descriptors, "cue3.gallery": descriptors}
+    new |= {"filter.mask_box": boxes, "cue3.first": descriptors, "cue3.gallery": descriptors}
     if "cue1.background" in new and "cue1.colors" in columns:
         new |= {"cue1.background": new["cue1.background"] * 0}
         new |= {"cue1.first": columns["cue1.colors"][:, 0]}
     return {name: value.contiguous() for name, value in new.items() if name in pattern} | columns
+
+
+def regridded(columns: State, pattern: State) -> State:
+    """Resample the correlation filters of version 1's `fast`, if `pattern` is of today's."""
+    names = "cue0.recent", "cue0.slow"
+    if not ({*names, "boxes"} <= columns.keys() and set(names) <= pattern.keys()):
+        return columns
+    shapes = [{table[name].shape[1:3] for name in names} for table in (columns, pattern)]
+    if shapes != [{(cells, cells)} for cells, _ in (_THEN, _NOW)]:
+        return columns
+    size = sizes(columns["boxes"])
+    zoom = padded(size, _NOW[1]) / padded(size, _THEN[1])
+    return columns | {name: _resampled(columns[name], zoom) for name in names}
+
+
+def _resampled(filters: Tensor, zoom: Tensor) -> Tensor:
+    """Filters [T, n, n, C] -> [T, m, m, C], which span `zoom` [T, 2] times as much in x and y."""
+    cells, (count, old, _, channels) = _NOW[0], filters.shape
+    maps = zoom.new_zeros(count, 2, 3)
+    maps[:, :, :2] = zoom.diag_embed()
+    grid = affine_grid(maps, [count, channels, cells, cells], align_corners=False)
+    new = grid_sample(filters.movedim(3, 1), grid, align_corners=False).movedim(1, 3)
+    # A response is a sum over cells, so each of the smaller ones counts for less.
+    return (new * (zoom.prod(1) * (old / cells) ** 2)[:, None, None, None]).contiguous()

@@ -41,7 +41,7 @@ def _to_2(columns: State, pattern: State) -> State:
     for name in _BLANK_2:
         if name in pattern and name not in columns and "boxes" in columns:
             columns[name] = pattern[name].new_zeros(len(columns["boxes"]), *pattern[name].shape[1:])
-    return hypotheses_2.completed(columns, pattern)
+    return hypotheses_2.completed(hypotheses_2.regridded(columns, pattern), pattern)
 
 
 _CHAIN: tuple[Migration, ...] = (_to_2,)
