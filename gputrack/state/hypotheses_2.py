@@ -1,4 +1,4 @@
-"""The columns that `Hypotheses` and the cues of `hybrid` and `fast` have changed since version 1."""
+"""The columns of `hybrid` and `fast` that are new or have changed since version 1."""
 
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
