@@ -85,6 +85,16 @@ def test_a_version_1_state_dict_loads_into_todays_method(method):
     assert overlap(tracks, pair(step)[0]) > 0.5 and tracks.visible.all()
 
 
+def test_the_resampled_filter_of_version_1_fast_answers_as_it_did():
+    """The saved recipe keeps the old grid, so it is the truth for the first step on the new one."""
+    old, new = Tracker.load(SAVED / "fast.gputrack", "cpu"), Tracker("fast", device="cpu")
+    new.load_state_dict(state_file.read(SAVED / "fast.gputrack")[1])
+    frame = draw(pair(state_file.read_extra(SAVED / "fast.gputrack")["step"] + 1))
+    torch.testing.assert_close(new.update(frame).boxes, old.update(frame).boxes, atol=1, rtol=0)
+    then, now = (t.state_dict()["targets.filter.matches"][0, 0].item() for t in (old, new))
+    assert now == pytest.approx(then, rel=0.3)
+
+
 def test_a_version_1_pickle_still_opens():
     tracker = pickle.loads((SAVED / "fast.pickle").read_bytes())
     for step in range(3, 12):

@@ -6,7 +6,9 @@ import torch
 
 from gputrack import Tracker, cues, scenes
 from gputrack.cues.foreground import Outline
-from gputrack.filters import outlining
+from gputrack.filters import outlining, verification
+from gputrack.filters.base import Step
+from gputrack.ops.boxes import centers
 from tests import test_long_term as long_term
 from tests.core.world import enclosing
 from tests.ops.support import frames_of, tensor
@@ -58,6 +60,22 @@ def test_a_doubtful_mask_does_not_lead(doubt):
 )
 def test_even_a_spotless_mask_does_not_lead_unless_it_is_the_whole_target(other):
     assert lead(clutter=0.0, fit=0.3, **other) == 0
+
+
+def test_a_mask_that_leads_beside_a_neighbour_costs_belief_for_good():
+    box, one = torch.tensor(BOX), torch.ones(1)
+    frames = frames_of([picture(GREY)], [0], box.device)
+    step = Step(frames, None, one / 30, box, one * 0, one < 0)
+
+    def belief(merged):
+        state = verification.certain(one)
+        for share in [merged] + [0.0] * 60:
+            seen = one * 0.5, one * 0.9, one > 0, one < 0, one * share
+            view = verification.View(box, centers(box), torch.zeros(1, 2), *seen)
+            state, probability = verification.weigh(state, view, None, step)
+        return probability.item()
+
+    assert belief(0.0) > 0.95 and belief(1.0) < 0.8
 
 
 @pytest.mark.parametrize("outlined", [False, True])
