@@ -19,6 +19,9 @@ from gputrack.state.detections import DetectorRun
 from gputrack.state.table import Table
 from gputrack.state.targets import Targets
 
+# After a long gap, one view still counts for no more than this many.
+_MOST_LEARNING = 4.0
+
 
 def advance(
     recipe: Recipe, table: Table, batch: FrameBatch, run: DetectorRun | None, seed: int
@@ -67,7 +70,9 @@ def measure(
     """Find the targets by their cues. Also return [T]: how much the cues may learn from that."""
     find = recipe.filter.measure if recipe.filter.phased else recipe.filter.step
     state, estimate = find(prediction, evidence, step)
-    hidden, since_match, amount = _timed(step, targets.since_match, estimate.seen, estimate.learn)
+    hidden, since_match, amount = _timed(
+        step.dt, step.hidden, targets.since_match, estimate.seen, estimate.learn
+    )
     return replace(
         targets,
         filter=state,
@@ -83,9 +88,10 @@ def measure(
 
 @fused
 def _timed(
-    step: Step, since_match: Tensor, seen: Tensor, learn: Tensor
+    dt: Tensor, hidden: Tensor, since_match: Tensor, seen: Tensor, learn: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return (step.hidden + step.dt).masked_fill(seen, 0.0), since_match + step.dt, step.views * learn
+    views = (dt * NOMINAL_FPS).clamp(max=_MOST_LEARNING)
+    return (hidden + dt).masked_fill(seen, 0.0), since_match + dt, views * learn
 
 
 def update(

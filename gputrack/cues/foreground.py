@@ -1,7 +1,7 @@
 """A soft foreground mask for each target, from its colours and the background behind it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypedDict, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from gputrack.base.parts import count, number
 from gputrack.cues import background
 from gputrack.cues.background import BackgroundModel
-from gputrack.cues.learning import early
+from gputrack.cues.learning import early, unless_idle
 from gputrack.cues.surroundings import Surroundings, SurroundingsModel, learnt
 from gputrack.ops.background import Subtraction
 from gputrack.ops.boxes import around, centers, iou, padded, sizes
@@ -19,7 +19,7 @@ from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
 from gputrack.ops.histogram import Sampling, bhattacharyya
 from gputrack.ops.masks import RARE, Mask, Prior, learn_colors, segment
-from gputrack.ops.tensors import constant, known_zero
+from gputrack.ops.tensors import constant
 
 # Around a target that is held, a colour that is new to both histograms is most likely its own.
 _HELD = Prior(
@@ -40,15 +40,7 @@ _FIRST_LEAK, _FIRST_ERROR = -4.8, -23.0
 _ODDS, _LEAK, _FILL, _CONTRAST = 4.9, -6.1, -5.2, 3.2
 
 
-class _Optional(TypedDict, total=False):
-    _window: Tensor  # [T, 4] that `outline` looked at in this step
-    _bins: Tensor  # [T, n, n]: its cells' colours
-    _known: Tensor  # [T, n, n], and `_same`: what the background model said of them
-    _same: Tensor
-    _background_amount: Tensor  # [T]: the least that the background's histogram learns in this step
-
-
-class ForegroundModel(SurroundingsModel, BackgroundModel, _Optional):
+class ForegroundModel(SurroundingsModel, BackgroundModel):
     """Colours and background, and how well they served in the first view."""
 
     first: Tensor  # [T, bins]: the foreground's first histogram
@@ -65,8 +57,6 @@ class Outline(NamedTuple):
     boxes: Tensor  # [T, 4]: the mask's extent
     odds: Tensor  # the log-odds that this is the better box
     clutter: Tensor  # the share of the target's colours that lies outside the mask
-    fill: Tensor  # the share of the box that the mask covers
-    vividness: Tensor  # how well a search by colour found the first box
     stale: Tensor  # the share of the box that shows what was there before the target came
     presence: Tensor  # how much of the first colours the box has, against the first box
     distractor: Tensor  # the best match of a blob of those colours that was seen elsewhere
@@ -86,8 +76,8 @@ class Blob(NamedTuple):
 class Foreground(Surroundings):
     """`Surroundings` with a soft mask, which limits what it learns and outlines the target.
 
-    `Hypotheses` uses the mask to follow and outline a target that bends or turns, to notice a box
-    that shows only background, and to find a lost target by its colours.
+    `Hypotheses` uses the mask to fit the reported box to a target that bends or turns, to notice
+    a box that shows only background, and to find a lost target by its colours.
 
     Args:
         sharpness: Its weight among the cues.
@@ -99,7 +89,7 @@ class Foreground(Surroundings):
     """
 
     rate: float = number(0.02, 0, 1)
-    background_rate: float = number(0.14, 0, 1)
+    background_rate: float = number(0.08, 0, 1)
     mask_cells: int = count(32, 16, 64)
 
     def start(self, frames: Frames, boxes: Tensor) -> ForegroundModel:
@@ -147,8 +137,7 @@ class Foreground(Surroundings):
         seen = background.compare(model, at, rgb, axes)
         given = bins, model["colors"], model["first"], seen.known, seen.same, axes
         behind, outline = _outlined(model, at.window, seen, segment(*given, prior=_HELD))
-        view = {"_window": at.window, "_bins": bins, "_known": seen.known, "_same": seen.same}
-        return cast(ForegroundModel, model | behind | view), outline
+        return cast(ForegroundModel, model | behind), outline
 
     def search(
         self,
@@ -180,35 +169,12 @@ class Foreground(Surroundings):
         alike = bhattacharyya(frames, probes, distinct, sampling=sampling)
         return self._blob(colors, first, frames, _best(probes, alike, costs), active)
 
-    def with_background_amount(self, model: ForegroundModel, amount: Tensor) -> ForegroundModel:
-        """Have this step's `adapt` learn the background's colours, even where the target is unsure.
-
-        The surroundings change whether or not the target is recognised, and against an old
-        histogram all that is new in them would pass for the target.
-
-        Args:
-            model: The model.
-            amount: [T]: for how many views this one stands, at least.
-
-        Returns:
-            The model to hand to `adapt`.
-        """
-        return model | {"_background_amount": amount}
-
+    @unless_idle
     def adapt(self, model: Any, frames: Frames, boxes: Tensor, amount: Tensor) -> Any:
-        least = model.get("_background_amount", amount)
-        if known_zero(amount) and known_zero(least):
-            return model
-        windows, rates, active = self._lesson(boxes, amount, least, model["views"])
-        if "_window" in model:
-            # With the background model, the mask does not teach the colours between the limbs.
-            bins, known, same = model["_bins"], model["_known"], model["_same"]
-            axes = cell_axes(frames, boxes, model["_window"], self.mask_cells)
-        else:
-            _, bins, axes = self._view(frames, boxes, windows, active)
-            known = same = boxes.new_zeros(bins.shape)
-        colors = model["colors"]
-        cells, _ = segment(bins, colors, model["first"], known, same, axes, active, prior=_HELD)
+        windows, rates, active = self._lesson(boxes, amount, model["views"])
+        _, bins, axes = self._view(frames, boxes, windows, active)
+        colors, blank = model["colors"], boxes.new_zeros(bins.shape)
+        cells, _ = segment(bins, colors, model["first"], blank, blank, axes, active, prior=_HELD)
         seen = self._belonging(colors, frames, boxes[:, None], active)
         own = {name: model[name] for name in SurroundingsModel.__annotations__}
         return model | learnt(own, self._learn(bins, cells, axes, colors, rates), seen, amount)
@@ -217,13 +183,10 @@ class Foreground(Surroundings):
         return model | {"window": model["window"] * factors.tile(2), "pan": model["pan"] * factors}
 
     @fused
-    def _lesson(
-        self, boxes: Tensor, amount: Tensor, least: Tensor, views: Tensor
-    ) -> tuple[Tensor, ...]:
+    def _lesson(self, boxes: Tensor, amount: Tensor, views: Tensor) -> tuple[Tensor, ...]:
         """Return the windows [T, 4], the two histograms' rates [T, 2], and who learns, bool [T]."""
-        behind = amount.maximum(least)
-        rates = early(self.rate, amount, views), early(self.background_rate, behind, views)
-        return _window(boxes, _HELD_PADDING), torch.stack(rates, 1).clamp(max=1), behind > 0
+        rates = [early(rate, amount, views) for rate in (self.rate, self.background_rate)]
+        return _window(boxes, _HELD_PADDING), torch.stack(rates, 1).clamp(max=1), amount > 0
 
     def _blob(
         self,
@@ -277,8 +240,6 @@ def _outlined(
         _extent(mask, windows),
         odds + mask.contrast * _CONTRAST,
         mask.leak,
-        mask.fill,
-        model["vividness"],
         mask.stale,
         mask.presence / model["presence"],
         model["distractor"],

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gputrack.base.parts import Part
-from gputrack.cues.base import NOMINAL_FPS, Cue
+from gputrack.cues.base import Cue
 from gputrack.ops.boxes import mean_side
 from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
@@ -19,9 +19,6 @@ from gputrack.tracks import Status
 
 S = TypeVar("S")
 P = TypeVar("P")
-
-# After a long gap, one view still counts for no more than this many.
-_MOST_VIEWS = 4.0
 
 
 @dataclass(frozen=True)
@@ -45,11 +42,6 @@ class Step:
     def side(self) -> Tensor:
         """[T] each target's mean side in pixels: the unit of noise."""
         return mean_side(self.boxes)
-
-    @property
-    def views(self) -> Tensor:
-        """[T] how many frames at the nominal rate this step stands for, when the cues learn."""
-        return (self.dt * NOMINAL_FPS).clamp(max=_MOST_VIEWS)
 
 
 @fused

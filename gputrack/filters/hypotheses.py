@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from gputrack.base.parts import count, number
-from gputrack.cues.foreground import Foreground, Outline
+from gputrack.cues.foreground import Outline
 from gputrack.filters import (
     candidates,
     exclusion,
-    outlining,
     peaks,
     redetection,
     truncation,
@@ -30,8 +30,8 @@ from gputrack.filters.distractors import remember
 from gputrack.filters.exclusion import Crowd
 from gputrack.filters.peaks import Peaks, Prediction, inside, sound
 from gputrack.filters.search import Search
-from gputrack.filters.soft import ramp
-from gputrack.ops.boxes import around, centers, sizes
+from gputrack.filters.soft import logistic, ramp
+from gputrack.ops.boxes import around, centers, iou, sizes
 from gputrack.ops.fusing import fused
 
 # Until a target is this many steps old, its cues learn from every one.
@@ -40,11 +40,15 @@ _YOUNG = 6
 _OCCLUDED = 0.15
 # A target that is this far hidden cannot match this well: the peak is another's, and it coasts.
 _HIDDEN, _TOO_GOOD = 0.3, 0.5
-# A mask that leads draws the box up to this share of the way to its centre. From this much of a
-# lead, the target counts as seen, however weak its match.
-_CENTERING, _LED = 0.6, 0.5
+# Where the template fits badly, the box moves up to this share of the way to a clean mask's centre.
+_CENTERING = 0.5
 # The cues learn this many views' worth from a re-detection, since the pose is new.
 _RELEARN = 3.0
+# The log-odds of the mask's outline fall by this slope with the match: a template that fits knows
+# better. The reported box then moves this share of the way in a step.
+_FITTING, _FITS, _OUTLINE_GAIN = 9.6, 0.85, 0.6
+# A mask's edge is no finer than this share of the box.
+_RESOLUTION = 0.02
 # Under this recent posterior the score falls in proportion.
 _CLEAR = 0.6
 # Under this share of its first colours, a box has slipped, and the peak beside it is the target.
@@ -65,10 +69,9 @@ class _Findings(NamedTuple):
 class Hypotheses(Filter[Peaks, Prediction]):
     """Weighs the peaks that the cues propose, and reports the best: never a mean of two modes.
 
-    With a `Foreground` cue it also fits the reported box to the mask, follows the mask while the
-    match is weak, rejects a box that shows only background, and searches for a lost target by
-    colour. With an `Identity` cue it checks who a re-detection is. The score is the probability
-    that the box is on its own target.
+    With a `Foreground` cue it also fits the reported box to the mask, rejects a box that shows only
+    background, and searches for a lost target by colour. With an `Identity` cue it checks who a
+    re-detection is. The score is the probability that the box is on its own target.
 
     Args:
         particles: The target and its strongest distractors.
@@ -117,12 +120,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         for cue, model in evidence:
             refined = cue.refine(model, evidence.frames, refined)
         crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
-        findings = _Findings(found, choice, outline, refined, crowd)
-        state, estimate, views = self._concluded(prior, findings, step)
-        for index, (cue, model) in enumerate(evidence):
-            if isinstance(cue, Foreground):
-                evidence.models[index] = cue.with_background_amount(model, views)
-        return state, estimate
+        return self._concluded(prior, _Findings(found, choice, outline, refined, crowd), step)
 
     @fused
     def correct(self, state: Peaks, boxes: Tensor, velocities: Tensor, rows: Tensor) -> Peaks:
@@ -132,8 +130,6 @@ class Hypotheses(Filter[Peaks, Prediction]):
         return cast(Peaks, old | verified) | {
             "box": boxes.where(rows[:, None], state["box"]),
             "margins": state["margins"].masked_fill(rows[:, None], 0.0),
-            "mask_box": boxes.where(rows[:, None], state["mask_box"]),
-            "fit": state["fit"].masked_fill(rows, 1.0),
             "overhang": state["overhang"].masked_fill(rows[:, None], 0.0),
             "centers": centers(boxes)[:, None].where(rows[:, None, None], state["centers"]),
             "mean_velocity": velocities.where(rows[:, None], state["mean_velocity"]),
@@ -145,7 +141,6 @@ class Hypotheses(Filter[Peaks, Prediction]):
     def rescale(self, state: Peaks, boxes: Tensor, velocities: Tensor, factors: Tensor) -> Peaks:
         return state | {
             "box": state["box"] * factors.tile(2),
-            "mask_box": state["mask_box"] * factors.tile(2),
             "centers": state["centers"] * factors[:, None],
             "velocity": state["velocity"] * factors,
             "mean_velocity": state["mean_velocity"] * factors,
@@ -158,11 +153,8 @@ class Hypotheses(Filter[Peaks, Prediction]):
     @fused
     def _concluded(
         self, prior: Prediction, findings: _Findings, step: Step
-    ) -> tuple[Peaks, Estimate, Tensor]:
-        """Settle the box, the belief, the distractors, and how much the cues may learn.
-
-        Also return [T]: how many views' worth a target that is in plain view learns in this step.
-        """
+    ) -> tuple[Peaks, Estimate]:
+        """Settle the box, the belief, the distractors, and how much the cues may learn."""
         state, (others, choice, outline, refined, crowd) = prior.state, findings
         follow, found = choice.posterior > self.follow_above, choice.redetected
         seen = follow & (choice.match > self.seen_above)
@@ -176,23 +168,21 @@ class Hypotheses(Filter[Peaks, Prediction]):
         box = choice.boxes.lerp(refined, trust[:, None])
         borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * ~found
         box = box + (prior.box - box) * borrowed[:, None]
-        center = centers(box).where(follow[:, None], prior.centers[:, 0])
-        lead = torch.zeros_like(trust)
+        center, margins = centers(box).where(follow[:, None], prior.centers[:, 0]), state["margins"]
         if outline is not None:
-            lead = outlining.lead(state, box, outline, choice.match, crowd.contact, prior.move)
-            lead = lead * choice.clear * ~found
-            follow, seen, pull = follow | (lead > _LED), seen | (lead > _LED), lead * _CENTERING
-            center = center + (centers(outline.boxes) - center) * pull[:, None]
+            pull = _centering(around(center, sizes(box)), outline, choice, crowd)[:, None]
+            center = center + (centers(outline.boxes) - center) * pull
+            margins = margins * (1 - pull)
         center = inside(center[:, None], step)
         box = sound(around(center[:, 0], sizes(box)), step)
+        margins = _margins(margins, box, outline, choice, follow)
 
         moved = peaks.moved(prior, center[:, 0], follow, seen, step)
         if outline is not None:
-            moved = moved | {"margins": state["margins"] * (1 - pull[:, None])}
-            moved = _outlined(moved, box, outline, choice, crowd, follow, step)
+            cut = truncation.entered(state, box, outline.boxes, follow & ~found, step.frames.sizes)
+            moved = cast(Peaks, moved | cut) | {"overhang": cut["overhang"] * ~found[:, None]}
         motion = box, prior.centers[:, 0], moved["mean_velocity"]
-        likeness = choice.posterior, choice.similarity
-        view = verification.View(*motion, *likeness, follow, found, lead * crowd.contact)
+        view = verification.View(*motion, choice.posterior, choice.similarity, follow, found)
         belief, score = verification.weigh(state, view, outline, step)
         centered = 1.0 if outline is None else ramp(outline.presence, _SLIPPED)
         exposing = learn * ~found * centered
@@ -200,6 +190,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         strong = follow & (choice.match > self.search.search_below)
         new = cast(Peaks, moved | belief) | {
             "box": box,
+            "margins": margins,
             "centers": torch.cat([center, places], 1),
             "matches": torch.cat([choice.match[:, None], strengths], 1),
             "weak_for": (state["weak_for"] + step.dt).masked_fill(strong, 0.0),
@@ -208,16 +199,14 @@ class Hypotheses(Filter[Peaks, Prediction]):
             "score": score,
         }
         variances = (prior.variance * step.side.square() / 2)[:, None].expand(-1, 2)
-        margins, turn = truncation.widened(new["margins"], new["overhang"]), self._turn(step)
-        estimate = Estimate(
-            sound(box + margins * sizes(box).tile(2), step),
+        return new, Estimate(
+            sound(box + truncation.widened(margins, new["overhang"]) * sizes(box).tile(2), step),
             new["mean_velocity"],
             torch.diag_embed(variances),
             score * (belief["recent"] / _CLEAR).clamp(max=1),
             follow & (score > self.believe_above),
-            learn * turn.masked_fill(found, _RELEARN),
+            learn * self._turn(step).masked_fill(found, _RELEARN),
         )
-        return new, estimate, turn * step.views
 
     def _distractors(
         self, prior: Prediction, found: Candidates, center: Tensor, clear: Tensor, step: Step
@@ -241,21 +230,24 @@ def _crowd(prior: Prediction, others: Tensor) -> Crowd:
     return exclusion.crowd(prior.box, prior.state["score"] > verification.DOUBTED, others)
 
 
-def _outlined(
-    state: Peaks,
-    box: Tensor,
-    outline: Outline,
-    choice: Choice,
-    crowd: Crowd,
-    follow: Tensor,
-    step: Step,
-) -> Peaks:
-    """Fit the reported box to the mask around `box` [T, 4]. A re-detection starts afresh."""
-    given = {"match": choice.match, "contact": crowd.contact, "clear": choice.clear}
-    fitted = outlining.updated(state, box, outline, **given, followed=follow)
-    kept = ~choice.redetected
-    cut = truncation.entered(state, box, outline.boxes, follow & kept, step.frames.sizes)
-    return cast(Peaks, state | fitted | cut) | {
-        "margins": fitted["margins"] * kept[:, None],
-        "overhang": cut["overhang"] * kept[:, None],
-    }
+def _centering(box: Tensor, outline: Outline, choice: Choice, crowd: Crowd) -> Tensor:
+    """Return [T]: how far `box` [T, 4] moves to its mask, lest a target that bends slip from it."""
+    clean = (1 - ramp(outline.clutter, 0.2)) * (1 - ramp(outline.stale, 0.3))
+    own = choice.clear * (1 - crowd.contact) * ramp(iou(outline.boxes, box), 0.1)
+    # A small mask is what an occluder leaves, and its centre lags behind the target's.
+    whole = ramp(sizes(outline.boxes).prod(1) / sizes(box).prod(1), 0.6)
+    unfit = (1 - ramp(choice.match, 0.4, 0.8)) * ~choice.redetected
+    return _CENTERING * unfit * clean * own * whole
+
+
+def _margins(
+    old: Tensor, box: Tensor, outline: Outline | None, choice: Choice, follow: Tensor
+) -> Tensor:
+    """Move the margins [T, 4] around `box` towards the outline, as far as that is trusted."""
+    if outline is None:
+        return old
+    odds = outline.odds - (choice.match.clamp(max=1.2) - _FITS) * _FITTING
+    trust = choice.clear * logistic(odds)
+    wanted = softshrink((outline.boxes - box) / sizes(box).tile(2), _RESOLUTION).clamp(-1, 1)
+    new = old + (wanted * trust[:, None] - old) * (follow * _OUTLINE_GAIN)[:, None]
+    return new * ~choice.redetected[:, None]

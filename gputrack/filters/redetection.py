@@ -16,7 +16,7 @@ from gputrack.filters.search import GOLDEN_ANGLE, Search, waiting
 from gputrack.filters.soft import ramp
 from gputrack.filters.verification import AWAY, DOUBTED, MISTAKEN, UNKNOWN
 from gputrack.filters.vetoes import within_reach
-from gputrack.ops.boxes import around, centers, intersection, sizes
+from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
 from gputrack.ops.tensors import constant, kept, known_zero
 
@@ -46,8 +46,6 @@ _EDGE = 0.1
 _OFTEN, _NEW, _SELDOM = 8, 32, 64
 # A blob this many sides away is then a distractor.
 _APART = 1.5
-# A blob is a remnant from these shares of it in the predicted box, and under these of its area.
-_WITHIN, _SHRUNK = (0.6, 0.8), (0.75, 0.6)
 
 
 class Rules(NamedTuple):
@@ -209,7 +207,7 @@ def _preferred(
         * sought
         * within_reach(distance.masked_fill(gone, torch.inf), model["distractor"], prior, step)
     )
-    match = match * (1 - ramp(claimed, 0.1)) * (1 - _remnant(blob.boxes, prior.box))
+    match = match * (1 - ramp(claimed, 0.1))
     match = match * (distractor[:, 0] * -rules.lookalikes).exp()
     found = match > worth.clamp(min=rules.seen_above)
     return Choice(
@@ -223,13 +221,3 @@ def _preferred(
         "coverage": blob.coverage.where(found, model["coverage"]),
         "distractor": model["distractor"].maximum(blob.matches * (~sought & (distance > _APART))),
     }
-
-
-def _remnant(blobs: Tensor, predicted: Tensor) -> Tensor:
-    """Boxes [T, 4] -> [T] in 0..1: 1 for a blob that is only what an occluder leaves in view.
-
-    A box that took it would shrink to a sliver, and not know its target on the other side.
-    """
-    area = sizes(blobs).prod(1)
-    within = ramp(intersection(blobs, predicted) / area, *_WITHIN)
-    return within * ramp(area / sizes(predicted).prod(1), *_SHRUNK)

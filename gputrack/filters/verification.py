@@ -32,8 +32,6 @@ _OVERLAP, _CLUTTER, _MOTION = 2.8, -3.15, 2.05
 # The log-odds that a box has changed its object: in a weak match amid clutter, in a leap from the
 # prediction, and in a weak match at the frame's edge.
 _CONFUSION, _LEAP, _EXIT = 2.5, 3.6, 3.0
-# Those where a mask leads the box while a neighbour touches it: two masks that meet are one.
-_MERGER = 3.0
 # What stands in for a mask's log-odds: an ordinary clean one's.
 _CLEAN_MASK = 2.5
 # A leap of so many sides counts half, and so does a speed of so many sides a second.
@@ -69,7 +67,6 @@ class View(NamedTuple):
     similarity: Tensor  # of its box to the gallery
     followed: Tensor  # bool: false where the target coasts
     redetected: Tensor  # bool: the box was found elsewhere, so the mask is not of it
-    merged: Tensor  # in 0..1: how far a mask placed the box while another target touched it
 
 
 def certain(like: Tensor) -> Belief:
@@ -92,9 +89,7 @@ def weigh(old: Belief, view: View, outline: Outline | None, step: Step) -> tuple
     # Time alone restores nothing: only a good match of the right colours, with no distractor near.
     verified = ramp(recent, *_MATCHED) * ramp(view.similarity, *_ALIKE) * ramp(clutter, *_ALONE)
     risk = old["risk"] * (verified * dt / -_RECOVERY).exp()
-    risk = risk.maximum(
-        weak + leap(view.boxes, view.expected, step) * _LEAP + view.merged * _MERGER
-    )
+    risk = risk.maximum(weak + leap(view.boxes, view.expected, step) * _LEAP)
     belief = logistic(_ODDS + identity * _IDENTITY + recent * _MATCH + mask_odds - risk)
     return Belief(recent=recent, risk=risk, identity=identity, mask_odds=mask_odds), belief
 

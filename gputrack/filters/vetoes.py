@@ -9,7 +9,7 @@ from gputrack.filters.candidates import Choice
 from gputrack.filters.peaks import Prediction
 from gputrack.filters.soft import ramp
 from gputrack.filters.verification import AWAY, MISTAKEN
-from gputrack.ops.boxes import centers, sizes
+from gputrack.ops.boxes import centers
 from gputrack.ops.fusing import fused
 
 # A box that shows this much of the background from before the target came begins not to count.
@@ -20,8 +20,6 @@ _RECOGNITION = 2.0
 _NEAR, _PACE = 1.0, 0.5
 # A peak of the correlation filter says more than a blob, and may be this many sides further.
 _SLACK = 1.0
-# The share of the reported box's margins that the next mask expects. All would let it run away.
-_CARRIED = 0.8
 
 
 def checked(
@@ -52,9 +50,7 @@ def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: 
 
 @fused
 def _followed(choice: Choice, prior: Prediction, follow_above: float) -> Tensor:
-    """Return [T, 4]: where the mask is expected, which is also where the last one reached."""
-    boxes = choice.boxes.where(choice.posterior[:, None] > follow_above, prior.box)
-    return boxes + prior.state["margins"] * _CARRIED * sizes(boxes).tile(2)
+    return choice.boxes.where(choice.posterior[:, None] > follow_above, prior.box)
 
 
 @fused

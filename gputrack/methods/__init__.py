@@ -17,7 +17,7 @@ _FAST = Recipe(
     name="fast",
     filter=Hypotheses(believe_above=0.6, learn_every=0.17, search=Search(windows=2, searches=8)),
     cues=(
-        Correlation(cells=24, cell=2, padding=1.7, peaks=3),
+        Correlation(cells=24, cell=2, padding=1.8, peaks=3),
         Foreground(levels=10, mask_cells=24),
         Shape(sharpness=0, template=8),
         Identity(sharpness=0),

@@ -17,8 +17,7 @@ CLIP = 5.0
 MASK_BLUR, COLOR_BLUR = 0.27, 1 / 6
 # The weight of the neighbours' vote, and the factor that fits a hard sigmoid to the logistic one.
 COUPLING, SLOPE = 2.5, 1.2
-# What a match with the background model adds to a cell's likelihood as background, and the most
-# that model is trusted.
+# The likelihood of a cell that matches the background model, and the most that model is trusted.
 MATCHED, TRUSTED = 0.05, 0.99
 # The surroundings begin this many mean sides from the box.
 RING = 0.05
@@ -89,14 +88,14 @@ def segment(
 
     `colors` [T, 2, B] are the histograms of foreground and background, and `identity` [T, B] a
     foreground that drift has not taught. Where a cell is `known` [T, n, n] to the background
-    model, it is likelier background than the histogram says if it is the `same` [T, n, n], and far
-    less likely if not. The mask is one mean-field step of a Markov random field over the
-    log-likelihood ratios. All results are 0 where bool `active` [T] is given and false.
+    model, whether it is the `same` [T, n, n] stands in for the background's histogram. The mask is
+    one mean-field step of a Markov random field over the log-likelihood ratios. All results are 0
+    where bool `active` [T] is given and false.
     """
     where, index, n = Layout.of(axes), bins.flatten(1).long(), bins.shape[-1]
     own, other, first = (h.gather(1, index).view_as(known) for h in (*colors.unbind(1), identity))
     own, other = own + prior.foreground_floor, other + prior.background_floor
-    explained = other + (same * (other + MATCHED) - other) * (known * TRUSTED)
+    explained = other + (same * MATCHED - other) * (known * TRUSTED)
     ratio = (own / explained).log().clamp(-CLIP, CLIP) * where.inside
     place = (prior.center * (1 - where.radius)).clamp(min=prior.least)
     unary = prior.gain * ratio + prior.bias + place - prior.fall * where.beyond.clamp(min=0)

@@ -7,10 +7,10 @@ from gputrack.base.parts import State
 from gputrack.ops.boxes import padded, sizes
 
 _BELIEF = ("recent", "risk", "identity", "mask_odds")
-_FILTER = ("margins", "fit", "least_cover", "truncated", "overhang", *_BELIEF)
+_FILTER = ("margins", "least_cover", "truncated", "overhang", *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 # The cells of `fast`'s correlation filter and its window's padding: in version 1, and since.
-_THEN, _NOW = (8, 2.0), (12, 1.7)
+_THEN, _NOW = (8, 2.0), (12, 1.8)
 
 
 def completed(columns: State, pattern: State) -> State:
@@ -26,7 +26,7 @@ def completed(columns: State, pattern: State) -> State:
     names = [f"filter.{n}" for n in _FILTER] + [f"cue1.{n}" for n in _FOREGROUND] + ["cue3.usual"]
     new = {n: pattern[n].expand(len(boxes), *pattern[n].shape[1:]) for n in names if n in pattern}
     new |= {"filter.box": boxes, "filter.hidden_for": columns["hidden"], "cue1.window": boxes}
-    new |= {"filter.mask_box": boxes, "cue3.first": descriptors, "cue3.gallery": descriptors}
+    new |= {"cue3.first": descriptors, "cue3.gallery": descriptors}
     if "cue1.background" in new and "cue1.colors" in columns:
         new |= {"cue1.background": new["cue1.background"] * 0}
         new |= {"cue1.first": columns["cue1.colors"][:, 0]}

@@ -113,17 +113,3 @@ def test_the_twins_agree_on_awkward_boxes(seed, cells, levels):
         plain = call()
         with using("numba"):
             torch.testing.assert_close(call(), plain, rtol=0, atol=1e-3)
-
-
-@pytest.mark.parametrize("share", [0.1, 0.3])
-def test_a_plain_background_that_the_model_knows_is_no_clutter(share, backend, device):
-    """The foreground's histogram has a `share` of the background's one colour, as in grey video."""
-    image = np.full((90, 120, 3), 20, np.uint8)
-    image[34:50, 46:58] = 250
-    _, bins, axes = view(image, device)
-    colors = torch.zeros(1, 2, 512, device=device)
-    colors[0, 0, 511], colors[0, 0, 0], colors[0, 1, 0] = 1 - share, share, 1
-    same = (bins == 0).float()
-    mask = Mask.of(*segment(bins, colors, colors[:, 0], same * 0 + 1, same, axes, prior=PRIOR))
-    close(mask.extent[0] * 32, [13, 12, 19, 20], 0.1)
-    close(mask.leak, [2 / (6 * 8 + 2)], 1e-2)

@@ -71,7 +71,7 @@ def _field(planes: Floats, link: Floats, n: int, pitch: int, prior: Floats) -> N
         cell = point(planes, at)
         other = load(cell, _OTHER * pitch) + prior[6]
         trust = load(cell, _KNOWN * pitch) * TRUSTED
-        explained = other + (load(cell, _SAME * pitch) * (other + MATCHED) - other) * trust
+        explained = other + (load(cell, _SAME * pitch) * MATCHED - other) * trust
         ratio = _clipped_log((load(cell, _OWN * pitch) + prior[5]) / explained)
         ratio *= load(cell, _INSIDE * pitch)
         place = larger((1 - load(cell, _RADIUS * pitch)) * prior[2], prior[3])

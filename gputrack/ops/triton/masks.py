@@ -52,7 +52,7 @@ def _likelihoods(cells, index, inside, prior, SIZE: tl.constexpr):
     at = colors + tl.load(bins + index)
     own, other = tl.load(at) + tl.load(prior + 5), tl.load(at + SIZE) + tl.load(prior + 6)
     known, same = tl.load(knowns + index), tl.load(sames + index)
-    explained = other + (same * (other + _MATCHED) - other) * (known * _TRUSTED)
+    explained = other + (same * _MATCHED - other) * (known * _TRUSTED)
     return own, other, tl.clamp(tl.log(own / explained), -_CLIP, _CLIP) * inside, known * same
 
 
