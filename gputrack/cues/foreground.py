@@ -19,11 +19,19 @@ from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
 from gputrack.ops.histogram import Sampling, bhattacharyya
 from gputrack.ops.masks import RARE, Mask, Prior, learn_colors, segment
-from gputrack.ops.tensors import constant
+from gputrack.ops.tensors import constant, known_zero
 
 # Around a target that is held, a colour that is new to both histograms is most likely its own.
 _HELD = Prior(
-    2.6, -1.7, 1.8, -0.8, 2.4, foreground_floor=3.5e-4, background_floor=2.3e-5, threshold=0
+    2.6,
+    -1.7,
+    1.8,
+    -0.8,
+    3.5,
+    foreground_floor=3.5e-4,
+    background_floor=2.3e-5,
+    threshold=0,
+    focus=3,
 )
 # Anywhere else it is not, and the box's place and size say little.
 _SOUGHT = Prior(1.5, -1.5, 0, 0, 2, foreground_floor=1e-5, background_floor=RARE, threshold=1)
@@ -34,17 +42,18 @@ _HELD_PADDING, _SOUGHT_PADDING = 1.5, 2.0
 _FLOOR, _SPARED = 0.3, 0.7
 # The recent colours' share, beside the first view's, in the colours that a search looks for.
 _RECENT = 0.3
-# The log-odds that the mask's extent is the better box: a logistic regression on real footage.
-# The first two terms are those of the first view, where the true box is known.
+# The rate of the background's histogram in a view that is otherwise too poor to learn from.
+_CATCH_UP = 0.15
+# The first view's terms in the log-odds that a mask's extent is the better box. The true box is
+# known there. See `filters.outlining` for the rest of that regression.
 _FIRST_LEAK, _FIRST_ERROR = -4.8, -23.0
-_ODDS, _LEAK, _FILL, _CONTRAST = 4.9, -6.1, -5.2, 3.2
 
 
 class ForegroundModel(SurroundingsModel, BackgroundModel):
     """Colours and background, and how well they served in the first view."""
 
     first: Tensor  # [T, bins]: the foreground's first histogram
-    odds: Tensor  # [T]: the first view's part of `Outline.odds`
+    odds: Tensor  # [T]: `Outline.first_odds`
     vividness: Tensor  # [T] in 0..1: how well a search by colour found the first box
     coverage: Tensor  # [T]: the area of the blob that was last found, over the box's
     presence: Tensor  # [T]: the first `Mask.presence`
@@ -55,12 +64,16 @@ class Outline(NamedTuple):
     """What the mask says of the box that a filter chose. Tensors are [T] unless noted."""
 
     boxes: Tensor  # [T, 4]: the mask's extent
-    odds: Tensor  # the log-odds that this is the better box
+    area: Tensor  # the mask's, in pixels
+    fill: Tensor  # the share of the box that it covers
+    contrast: Tensor  # its mean log-likelihood ratio, over the largest
     clutter: Tensor  # the share of the target's colours that lies outside the mask
     stale: Tensor  # the share of the box that shows what was there before the target came
     presence: Tensor  # how much of the first colours the box has, against the first box
     distractor: Tensor  # the best match of a blob of those colours that was seen elsewhere
     pan: Tensor  # [T, 2]: the background's motion, in pixels a step
+    first_odds: Tensor  # at most 0: how well the first mask fitted the first box, as log-odds
+    vividness: Tensor  # in 0..1: how well a search by colour found the first box
 
 
 class Blob(NamedTuple):
@@ -120,7 +133,7 @@ class Foreground(Surroundings):
         )
 
     def outline(
-        self, model: ForegroundModel, frames: Frames, boxes: Tensor
+        self, model: ForegroundModel, frames: Frames, boxes: Tensor, weak: Tensor | None = None
     ) -> tuple[ForegroundModel, Outline]:
         """Segment each target, and update the background around it. Call it once a step.
 
@@ -128,13 +141,18 @@ class Foreground(Surroundings):
             model: The model.
             frames: The step's pictures.
             boxes: [T, 4]: where the targets are thought to be.
+            weak: [T]: 1 for a target that matches too badly for `adapt` to learn much, or 0. Its
+                background's histogram learns here, lest new surroundings pass for the target.
 
         Returns:
             The new model, and what the masks say.
         """
-        at = _placed(model, boxes)
+        at, rates = _placed(model, boxes, weak)
         rgb, bins, axes = self._view(frames, boxes, at.window)
         seen = background.compare(model, at, rgb, axes)
+        if weak is not None and not known_zero(weak):
+            blank = boxes.new_zeros(bins.shape)
+            model = model | {"colors": self._learn(bins, blank, axes, model["colors"], rates)}
         given = bins, model["colors"], model["first"], seen.known, seen.same, axes
         behind, outline = _outlined(model, at.window, seen, segment(*given, prior=_HELD))
         return cast(ForegroundModel, model | behind), outline
@@ -225,8 +243,13 @@ def _window(boxes: Tensor, padding: float) -> Tensor:
 
 
 @fused
-def _placed(model: ForegroundModel, boxes: Tensor) -> background.Placement:
-    return background.place(model, centers(boxes), padded(sizes(boxes), _HELD_PADDING))
+def _placed(
+    model: ForegroundModel, boxes: Tensor, weak: Tensor | None
+) -> tuple[background.Placement, Tensor]:
+    """Return the windows, and the rates [T, 2] at which the two histograms learn from them."""
+    zero = torch.zeros_like(boxes[:, 0])
+    rates = torch.stack([zero, zero if weak is None else weak * _CATCH_UP], 1)
+    return background.place(model, centers(boxes), padded(sizes(boxes), _HELD_PADDING)), rates
 
 
 @fused
@@ -234,16 +257,19 @@ def _outlined(
     model: ForegroundModel, windows: Tensor, seen: Subtraction, segmented: tuple[Tensor, Tensor]
 ) -> tuple[BackgroundModel, Outline]:
     mask = Mask.of(*segmented)
-    odds = model["odds"] + _ODDS + mask.leak * _LEAK + mask.fill * _FILL
     behind = background.updated(model, windows, seen)
     return behind, Outline(
         _extent(mask, windows),
-        odds + mask.contrast * _CONTRAST,
+        _area(mask, windows),
+        mask.fill,
+        mask.contrast,
         mask.leak,
         mask.stale,
         mask.presence / model["presence"],
         model["distractor"],
         behind["pan"],
+        model["odds"],
+        model["vividness"],
     )
 
 
@@ -268,8 +294,11 @@ def _segmented(windows: Tensor, cells: Tensor, measures: Tensor) -> tuple[Tensor
     mask = Mask.of(cells, measures)
     boxes = _extent(mask, windows)
     boxes = around(centers(boxes), sizes(boxes).maximum(sizes(windows) / 16))
-    area = mask.area * sizes(windows).prod(1) + 1
-    return boxes, mask.leak, area, _window(boxes, _SOUGHT_PADDING)
+    return boxes, mask.leak, _area(mask, windows), _window(boxes, _SOUGHT_PADDING)
+
+
+def _area(mask: Mask, windows: Tensor) -> Tensor:
+    return mask.area * sizes(windows).prod(1) + 1
 
 
 def _extent(mask: Mask, windows: Tensor) -> Tensor:

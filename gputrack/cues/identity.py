@@ -58,19 +58,22 @@ class Identity(Cue[IdentityModel]):
         alike = (describe(frames, boxes) * model["gallery"][:, None]).sqrt_().sum(2)
         return (alike - 1) * self.sharpness
 
-    def similarity(self, model: IdentityModel, frames: Frames, boxes: Tensor) -> Tensor:
+    def similarity(
+        self, model: IdentityModel, frames: Frames, boxes: Tensor, wanted: Tensor | None = None
+    ) -> Tensor:
         """Compare one box of each target with its gallery.
 
         Args:
             model: The model.
             frames: The step's pictures.
             boxes: [T, 4].
+            wanted: [T]: if given, a target whose entry is 0 is left out, and gets 0.
 
         Returns:
             Bhattacharyya coefficients [T].
         """
-        bands, everyone = _views(boxes, None)
-        return compare_gallery(frames, bands, model["gallery"], everyone, sampling=_SAMPLING)
+        bands, active = _views(boxes, wanted)
+        return compare_gallery(frames, bands, model["gallery"], active, sampling=_SAMPLING)
 
     @unless_idle
     def adapt(

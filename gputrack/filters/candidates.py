@@ -59,6 +59,7 @@ class Choice(NamedTuple):
     clear: Tensor  # the share that no other target has a better right to
     similarity: Tensor  # to the gallery
     redetected: Tensor  # bool: found by colour, and not by a peak
+    overruled: Tensor  # bool: put there by a mask that leads
 
 
 def find(
@@ -144,11 +145,13 @@ def _chosen(
     matches = peaks.matches - cost
     posterior, best = (peaks.posteriors - cost).max(1, keepdim=True)
     match = matches.gather(1, best)[:, 0]
+    never = torch.zeros_like(match, dtype=torch.bool)
     return peaks._replace(matches=matches), Choice(
         peaks.boxes.take_along_dim(best[..., None], 1)[:, 0],
         match.exp(),
         posterior[:, 0].exp(),
         1 - taken.gather(1, best)[:, 0],
         torch.full_like(match, UNKNOWN),
-        torch.zeros_like(match, dtype=torch.bool),
+        never,
+        never,
     )

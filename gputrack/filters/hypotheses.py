@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
 
 from gputrack.base.parts import count, number
 from gputrack.cues.foreground import Outline
 from gputrack.filters import (
     candidates,
     exclusion,
+    outlining,
     peaks,
     redetection,
     truncation,
@@ -30,8 +30,8 @@ from gputrack.filters.distractors import remember
 from gputrack.filters.exclusion import Crowd
 from gputrack.filters.peaks import Peaks, Prediction, inside, sound
 from gputrack.filters.search import Search
-from gputrack.filters.soft import logistic, ramp
-from gputrack.ops.boxes import around, centers, iou, sizes
+from gputrack.filters.soft import ramp
+from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
 
 # Until a target is this many steps old, its cues learn from every one.
@@ -40,15 +40,8 @@ _YOUNG = 6
 _OCCLUDED = 0.15
 # A target that is this far hidden cannot match this well: the peak is another's, and it coasts.
 _HIDDEN, _TOO_GOOD = 0.3, 0.5
-# Where the template fits badly, the box moves up to this share of the way to a clean mask's centre.
-_CENTERING = 0.5
 # The cues learn this many views' worth from a re-detection, since the pose is new.
 _RELEARN = 3.0
-# The log-odds of the mask's outline fall by this slope with the match: a template that fits knows
-# better. The reported box then moves this share of the way in a step.
-_FITTING, _FITS, _OUTLINE_GAIN = 9.6, 0.85, 0.6
-# A mask's edge is no finer than this share of the box.
-_RESOLUTION = 0.02
 # Under this recent posterior the score falls in proportion.
 _CLEAR = 0.6
 # Under this share of its first colours, a box has slipped, and the peak beside it is the target.
@@ -69,9 +62,10 @@ class _Findings(NamedTuple):
 class Hypotheses(Filter[Peaks, Prediction]):
     """Weighs the peaks that the cues propose, and reports the best: never a mean of two modes.
 
-    With a `Foreground` cue it also fits the reported box to the mask, rejects a box that shows only
-    background, and searches for a lost target by colour. With an `Identity` cue it checks who a
-    re-detection is. The score is the probability that the box is on its own target.
+    With a `Foreground` cue it also fits the reported box to the mask, follows the mask where the
+    match is weak, rejects a box that shows only background, and searches for a lost target by
+    colour. With an `Identity` cue it checks who a re-detection is. The score is the probability
+    that the box is on its own target.
 
     Args:
         particles: The target and its strongest distractors.
@@ -111,7 +105,10 @@ class Hypotheses(Filter[Peaks, Prediction]):
         weights = candidates.Weights(self.prior, self.lookalikes, self.exclusion, sharpness)
         found, choice = candidates.find(self.search, weights, prior, evidence, step)
         choice, outline = vetoes.checked(choice, prior, evidence, step, self.follow_above)
+        crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
         if outline is not None:
+            choice, led = vetoes.or_outlined(choice, outline, crowd.contact, prior, evidence, step)
+            prior = prior._replace(state=cast(Peaks, prior.state | led))
             rules = redetection.Rules(
                 self.search, self.follow_above, self.seen_above, self.lookalikes
             )
@@ -119,7 +116,6 @@ class Hypotheses(Filter[Peaks, Prediction]):
         refined = choice.boxes
         for cue, model in evidence:
             refined = cue.refine(model, evidence.frames, refined)
-        crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
         return self._concluded(prior, _Findings(found, choice, outline, refined, crowd), step)
 
     @fused
@@ -130,6 +126,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         return cast(Peaks, old | verified) | {
             "box": boxes.where(rows[:, None], state["box"]),
             "margins": state["margins"].masked_fill(rows[:, None], 0.0),
+            "lead_steps": state["lead_steps"].masked_fill(rows, 0.0),
             "overhang": state["overhang"].masked_fill(rows[:, None], 0.0),
             "centers": centers(boxes)[:, None].where(rows[:, None, None], state["centers"]),
             "mean_velocity": velocities.where(rows[:, None], state["mean_velocity"]),
@@ -139,7 +136,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         }
 
     def rescale(self, state: Peaks, boxes: Tensor, velocities: Tensor, factors: Tensor) -> Peaks:
-        return state | {
+        return cast(Peaks, state | outlining.rescaled(state, factors)) | {
             "box": state["box"] * factors.tile(2),
             "centers": state["centers"] * factors[:, None],
             "velocity": state["velocity"] * factors,
@@ -164,21 +161,25 @@ class Hypotheses(Filter[Peaks, Prediction]):
         clear = choice.clear * follow * (1 - ramp(cover, _OCCLUDED))
         learn = ramp(choice.match, self.learn_above) * clear
 
-        trust = ramp(choice.match, self.seen_above) * clear * ~found
+        peak = ~(found | choice.overruled)
+        trust = ramp(choice.match, self.seen_above) * clear * peak
         box = choice.boxes.lerp(refined, trust[:, None])
-        borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * ~found
+        borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * peak
         box = box + (prior.box - box) * borrowed[:, None]
         center, margins = centers(box).where(follow[:, None], prior.centers[:, 0]), state["margins"]
         if outline is not None:
-            pull = _centering(around(center, sizes(box)), outline, choice, crowd)[:, None]
+            pull = outlining.centering(around(center, sizes(box)), outline, choice.match)
+            pull = (pull * choice.clear * (1 - crowd.contact) * ~found)[:, None]
             center = center + (centers(outline.boxes) - center) * pull
             margins = margins * (1 - pull)
         center = inside(center[:, None], step)
         box = sound(around(center[:, 0], sizes(box)), step)
-        margins = _margins(margins, box, outline, choice, follow)
 
         moved = peaks.moved(prior, center[:, 0], follow, seen, step)
         if outline is not None:
+            moved |= {"margins": margins, "lead_steps": state["lead_steps"] * ~found}
+            margins = outlining.margins(moved, box, outline, choice.match, choice.clear, follow)
+            margins = margins * ~found[:, None]
             cut = truncation.entered(state, box, outline.boxes, follow & ~found, step.frames.sizes)
             moved = cast(Peaks, moved | cut) | {"overhang": cut["overhang"] * ~found[:, None]}
         motion = box, prior.centers[:, 0], moved["mean_velocity"]
@@ -198,6 +199,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             "least_cover": least_cover,
             "score": score,
         }
+        turn = self._turn(step).masked_fill(choice.overruled, 1.0).masked_fill(found, _RELEARN)
         variances = (prior.variance * step.side.square() / 2)[:, None].expand(-1, 2)
         return new, Estimate(
             sound(box + truncation.widened(margins, new["overhang"]) * sizes(box).tile(2), step),
@@ -205,7 +207,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             torch.diag_embed(variances),
             score * (belief["recent"] / _CLEAR).clamp(max=1),
             follow & (score > self.believe_above),
-            learn * self._turn(step).masked_fill(found, _RELEARN),
+            learn * turn,
         )
 
     def _distractors(
@@ -228,26 +230,3 @@ class Hypotheses(Filter[Peaks, Prediction]):
 @fused
 def _crowd(prior: Prediction, others: Tensor) -> Crowd:
     return exclusion.crowd(prior.box, prior.state["score"] > verification.DOUBTED, others)
-
-
-def _centering(box: Tensor, outline: Outline, choice: Choice, crowd: Crowd) -> Tensor:
-    """Return [T]: how far `box` [T, 4] moves to its mask, lest a target that bends slip from it."""
-    clean = (1 - ramp(outline.clutter, 0.2)) * (1 - ramp(outline.stale, 0.3))
-    own = choice.clear * (1 - crowd.contact) * ramp(iou(outline.boxes, box), 0.1)
-    # A small mask is what an occluder leaves, and its centre lags behind the target's.
-    whole = ramp(sizes(outline.boxes).prod(1) / sizes(box).prod(1), 0.6)
-    unfit = (1 - ramp(choice.match, 0.4, 0.8)) * ~choice.redetected
-    return _CENTERING * unfit * clean * own * whole
-
-
-def _margins(
-    old: Tensor, box: Tensor, outline: Outline | None, choice: Choice, follow: Tensor
-) -> Tensor:
-    """Move the margins [T, 4] around `box` towards the outline, as far as that is trusted."""
-    if outline is None:
-        return old
-    odds = outline.odds - (choice.match.clamp(max=1.2) - _FITS) * _FITTING
-    trust = choice.clear * logistic(odds)
-    wanted = softshrink((outline.boxes - box) / sizes(box).tile(2), _RESOLUTION).clamp(-1, 1)
-    new = old + (wanted * trust[:, None] - old) * (follow * _OUTLINE_GAIN)[:, None]
-    return new * ~choice.redetected[:, None]

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from gputrack.filters import outlining, truncation
 from gputrack.filters.base import Step
-from gputrack.filters.truncation import Truncation, at_start
+from gputrack.filters.outlining import Outlining
+from gputrack.filters.truncation import Truncation
 from gputrack.filters.verification import Belief, certain
 from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
@@ -21,11 +22,10 @@ _AGILITY = 0.7
 _JUMP = 2.0
 
 
-class Peaks(Belief, Truncation):
+class Peaks(Belief, Outlining, Truncation):
     """The state of `Hypotheses`: the target, and then P - 1 distractors."""
 
     box: Tensor  # [T, 4] that the cues follow and learn from
-    margins: Tensor  # [T, 4] from that box to the reported one, in its width and height
     centers: Tensor  # [T, P, 2]
     matches: Tensor  # [T, P]
     velocity: Tensor  # [T, 2] in pixels a second, over the last frames
@@ -56,9 +56,9 @@ def at_rest(boxes: Tensor, frame: Tensor, particles: int) -> Peaks:
     count = len(boxes)
     return Peaks(
         **certain(boxes[:, 0]),
-        **at_start(boxes, frame),
+        **outlining.at_start(boxes),
+        **truncation.at_start(boxes, frame),
         box=boxes,
-        margins=torch.zeros_like(boxes),
         centers=centers(boxes)[:, None].repeat(1, particles, 1),
         matches=boxes.new_zeros(count, particles),
         velocity=boxes.new_zeros(count, 2),

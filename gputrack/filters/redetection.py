@@ -217,6 +217,7 @@ def _preferred(
         choice.clear.masked_fill(found, 1.0),
         choice.similarity.masked_fill(found, UNKNOWN),
         found,
+        choice.overruled & ~found,
     ), {
         "coverage": blob.coverage.where(found, model["coverage"]),
         "distractor": model["distractor"].maximum(blob.matches * (~sought & (distance > _APART))),

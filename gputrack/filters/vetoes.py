@@ -1,16 +1,19 @@
-"""What the gallery and the background model say against the peak that `Hypotheses` chose."""
+"""What the gallery, the background model and the mask say against the chosen peak."""
 
 from torch import Tensor
 
 from gputrack.cues.foreground import Foreground, Outline
 from gputrack.cues.identity import Identity
+from gputrack.filters import outlining
 from gputrack.filters.base import Evidence, Step
 from gputrack.filters.candidates import Choice
+from gputrack.filters.outlining import Outlining
 from gputrack.filters.peaks import Prediction
 from gputrack.filters.soft import ramp
 from gputrack.filters.verification import AWAY, MISTAKEN
-from gputrack.ops.boxes import centers
+from gputrack.ops.boxes import centers, sizes
 from gputrack.ops.fusing import fused
+from gputrack.ops.tensors import known_zero
 
 # A box that shows this much of the background from before the target came begins not to count.
 _STALE = 0.5
@@ -20,6 +23,8 @@ _RECOGNITION = 2.0
 _NEAR, _PACE = 1.0, 0.5
 # A peak of the correlation filter says more than a blob, and may be this many sides further.
 _SLACK = 1.0
+# A mask that overrules the peak stands for this match: the target is seen, but still searched for.
+_OVERRULING = 0.62
 
 
 def checked(
@@ -32,11 +37,27 @@ def checked(
             similarity = cue.similarity(model, evidence.frames, choice.boxes)
             similarities.append((similarity, model["usual"]))
         if isinstance(cue, Foreground):
-            boxes = _followed(choice, prior, follow_above)
-            evidence.models[index], outline = cue.outline(model, evidence.frames, boxes)
+            where = _followed(choice, prior, follow_above, step)
+            evidence.models[index], outline = cue.outline(model, evidence.frames, *where)
             outlines.append(outline)
     choice = _discounted(choice, similarities, outlines, prior, step)
     return choice, outlines[-1] if outlines else None
+
+
+def or_outlined(
+    choice: Choice,
+    outline: Outline,
+    contact: Tensor,
+    prior: Prediction,
+    evidence: Evidence,
+    step: Step,
+) -> tuple[Choice, Outlining]:
+    """Let a mask lead a weak match, and in the end overrule it. `contact` [T] is `Crowd`'s."""
+    similarity, weak = choice.similarity, _weak(choice.match)
+    for cue, model in evidence:
+        if isinstance(cue, Identity) and not known_zero(weak):
+            similarity = cue.similarity(model, evidence.frames, outline.boxes, weak)
+    return _led(choice, outline, similarity, contact, prior, step)
 
 
 def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: Step) -> Tensor:
@@ -49,8 +70,40 @@ def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: 
 
 
 @fused
-def _followed(choice: Choice, prior: Prediction, follow_above: float) -> Tensor:
-    return choice.boxes.where(choice.posterior[:, None] > follow_above, prior.box)
+def _followed(
+    choice: Choice, prior: Prediction, follow_above: float, step: Step
+) -> tuple[Tensor, Tensor]:
+    """Return the boxes [T, 4] to segment around, and `_weak`."""
+    boxes = choice.boxes.where(choice.posterior[:, None] > follow_above, prior.box)
+    return outlining.expected(prior.state, boxes, step.dt), _weak(choice.match)
+
+
+@fused
+def _weak(match: Tensor) -> Tensor:
+    return (match < outlining.WEAK).float()
+
+
+@fused
+def _led(
+    choice: Choice,
+    outline: Outline,
+    similarity: Tensor,
+    contact: Tensor,
+    prior: Prediction,
+    step: Step,
+) -> tuple[Choice, Outlining]:
+    """`similarity` [T] is that of the mask's extent to the gallery."""
+    peak = choice.boxes, choice.match, choice.similarity - similarity
+    rival = outlining.Rival(*peak, sizes(step.boxes), prior.move, step.hidden, contact)
+    state, overruled = outlining.lead(prior.state, outline, rival, step.frames.sizes, step.dt)
+    least = overruled * _OVERRULING
+    return choice._replace(
+        boxes=outlining.lead_box(state).where(overruled[:, None], choice.boxes),
+        match=choice.match.maximum(least),
+        posterior=choice.posterior.maximum(least),
+        similarity=similarity.where(overruled, choice.similarity),
+        overruled=overruled,
+    ), state
 
 
 @fused

@@ -17,7 +17,8 @@ CLIP = 5.0
 MASK_BLUR, COLOR_BLUR = 0.27, 1 / 6
 # The weight of the neighbours' vote, and the factor that fits a hard sigmoid to the logistic one.
 COUPLING, SLOPE = 2.5, 1.2
-# The likelihood of a cell that matches the background model, and the most that model is trusted.
+# What a match with the background model adds to a cell's likelihood as background, and the most
+# that model is trusted.
 MATCHED, TRUSTED = 0.05, 0.99
 # The surroundings begin this many mean sides from the box.
 RING = 0.05
@@ -36,6 +37,7 @@ class Prior(NamedTuple):
     foreground_floor: float  # added to each histogram: their ratio says whose a new colour is
     background_floor: float
     threshold: float  # the log-likelihood ratio from which a cell is evidence of the target
+    focus: float = 0.0  # how steeply cells outside the box's ellipse lose their say in the median
 
 
 class Mask(NamedTuple):
@@ -88,14 +90,14 @@ def segment(
 
     `colors` [T, 2, B] are the histograms of foreground and background, and `identity` [T, B] a
     foreground that drift has not taught. Where a cell is `known` [T, n, n] to the background
-    model, whether it is the `same` [T, n, n] stands in for the background's histogram. The mask is
-    one mean-field step of a Markov random field over the log-likelihood ratios. All results are 0
-    where bool `active` [T] is given and false.
+    model, it is likelier background than the histogram says if it is the `same` [T, n, n], and far
+    less likely if not. The mask is one mean-field step of a Markov random field over the
+    log-likelihood ratios. All results are 0 where bool `active` [T] is given and false.
     """
     where, index, n = Layout.of(axes), bins.flatten(1).long(), bins.shape[-1]
     own, other, first = (h.gather(1, index).view_as(known) for h in (*colors.unbind(1), identity))
     own, other = own + prior.foreground_floor, other + prior.background_floor
-    explained = other + (same * MATCHED - other) * (known * TRUSTED)
+    explained = other + (same * (other + MATCHED) - other) * (known * TRUSTED)
     ratio = (own / explained).log().clamp(-CLIP, CLIP) * where.inside
     place = (prior.center * (1 - where.radius)).clamp(min=prior.least)
     unary = prior.gain * ratio + prior.bias + place - prior.fall * where.beyond.clamp(min=0)
@@ -104,7 +106,8 @@ def segment(
 
     # Along each axis, a line counts as far as all lines between it and the median one do.
     profiles = torch.stack([mask.amax(1), mask.amax(2)], 1)
-    mass = torch.stack([mask.sum(1), mask.sum(2)], 1).cumsum(2)
+    near = mask / (1 + prior.focus * (where.radius - 1).clamp(min=0))
+    mass = torch.stack([near.sum(1), near.sum(2)], 1).cumsum(2)
     after = mass >= mass[..., -1:] / 2
     high = profiles.where(after, 1.0).cummin(2).values
     low = profiles.where(~after, 1.0).flip(2).cummin(2).values.flip(2)

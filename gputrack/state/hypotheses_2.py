@@ -7,7 +7,8 @@ from gputrack.base.parts import State
 from gputrack.ops.boxes import padded, sizes
 
 _BELIEF = ("recent", "risk", "identity", "mask_odds")
-_FILTER = ("margins", "least_cover", "truncated", "overhang", *_BELIEF)
+_OUTLINING = ("margins", "mask_area", "fit", "lead_steps", "lead_size", "lead_velocity")
+_FILTER = ("least_cover", "truncated", "overhang", *_OUTLINING, *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 # The cells of `fast`'s correlation filter and its window's padding: in version 1, and since.
 _THEN, _NOW = (8, 2.0), (12, 1.8)
@@ -18,7 +19,7 @@ def completed(columns: State, pattern: State) -> State:
 
     The first view is not to be had any more. The colours and the descriptor as they were saved
     stand in for it. The pattern's first view was blank, so a target that takes its measures from
-    there is never outlined by its mask, nor searched for by colour.
+    there trusts its mask's outline little, and is never searched for by colour.
     """
     if not {"filter.weak_for", "boxes", "hidden", "descriptors"} <= columns.keys():
         return columns
@@ -26,7 +27,7 @@ def completed(columns: State, pattern: State) -> State:
     names = [f"filter.{n}" for n in _FILTER] + [f"cue1.{n}" for n in _FOREGROUND] + ["cue3.usual"]
     new = {n: pattern[n].expand(len(boxes), *pattern[n].shape[1:]) for n in names if n in pattern}
     new |= {"filter.box": boxes, "filter.hidden_for": columns["hidden"], "cue1.window": boxes}
-    new |= {"cue3.first": descriptors, "cue3.gallery": descriptors}
+    new |= {"filter.mask_box": boxes, "cue3.first": descriptors, "cue3.gallery": descriptors}
     if "cue1.background" in new and "cue1.colors" in columns:
         new |= {"cue1.background": new["cue1.background"] * 0}
         new |= {"cue1.first": columns["cue1.colors"][:, 0]}

@@ -71,7 +71,7 @@ def _field(planes: Floats, link: Floats, n: int, pitch: int, prior: Floats) -> N
         cell = point(planes, at)
         other = load(cell, _OTHER * pitch) + prior[6]
         trust = load(cell, _KNOWN * pitch) * TRUSTED
-        explained = other + (load(cell, _SAME * pitch) * MATCHED - other) * trust
+        explained = other + (load(cell, _SAME * pitch) * (other + MATCHED) - other) * trust
         ratio = _clipped_log((load(cell, _OWN * pitch) + prior[5]) / explained)
         ratio *= load(cell, _INSIDE * pitch)
         place = larger((1 - load(cell, _RADIUS * pitch)) * prior[2], prior[3])
@@ -105,8 +105,11 @@ def _reach(line: Floats, mass: Floats, n: int, extent: Floats) -> None:
 
 
 @helper
-def _join(mask: Floats, n: int, spare: Floats, extent: Floats) -> None:
-    """Cut `mask` [n, n] down to the part that joins its middle, and fill `extent` [4]."""
+def _join(mask: Floats, radius: Floats, focus: Any, n: int, spare: Floats, extent: Floats) -> None:
+    """Cut `mask` [n, n] down to the part that joins its middle, and fill `extent` [4].
+
+    `radius` [n, n] is `Layout`'s, and `focus` is `Prior`'s.
+    """
     side = padded(n)
     columns, rows = spare, point(spare, 2 * side)
     clear(columns, 2 * side)
@@ -114,9 +117,11 @@ def _join(mask: Floats, n: int, spare: Floats, extent: Floats) -> None:
         most = mass = fill(0)
         for x in range(0, n, LANES):
             values = if_above(fill(n - x), lane_numbers(), load(mask, y * n + x), fill(0))
-            most, mass = larger(most, values), mass + values
+            radii = if_above(fill(n - x), lane_numbers(), load(radius, y * n + x), fill(0))
+            near = values / (larger(radii - 1, 0) * focus + 1)
+            most, mass = larger(most, values), mass + near
             store(columns, x, larger(load(columns, x), values))
-            store(columns, side + x, load(columns, side + x) + values)
+            store(columns, side + x, load(columns, side + x) + near)
         rows[y], rows[side + y] = lane_max(most), lane_sum(mass)
     for axis in range(2):
         line = point(spare, 2 * axis * side)
@@ -188,7 +193,8 @@ def _segment(
         copy(row_of(known, t), size, point(planes, _KNOWN * pitch))
         copy(row_of(same, t), size, point(planes, _SAME * pitch))
         _field(planes, point(link, pitch - padded(size)), n, pitch, prior)
-        _join(mask, n, point(planes, _HALF * pitch), row_of(out, t))
+        radius, spare = point(planes, _RADIUS * pitch), point(planes, _HALF * pitch)
+        _join(mask, radius, prior[8], n, spare, row_of(out, t))
         _measure(planes, size, pitch, prior, row_of(out, t))
         copy(mask, size, row_of(masks, t))
 
