@@ -27,7 +27,7 @@ _HELD = Prior(
     -1.7,
     1.8,
     -0.8,
-    3.5,
+    3.0,
     foreground_floor=3.5e-4,
     background_floor=2.3e-5,
     threshold=0,

@@ -179,6 +179,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         if outline is not None:
             moved |= {"margins": margins, "lead_steps": state["lead_steps"] * ~found}
             margins = outlining.margins(moved, box, outline, choice.match, choice.clear, follow)
+            margins = outlining.shown(moved, box).where(choice.overruled[:, None], margins)
             margins = margins * ~found[:, None]
             cut = truncation.entered(state, box, outline.boxes, follow & ~found, step.frames.sizes)
             moved = cast(Peaks, moved | cut) | {"overhang": cut["overhang"] * ~found[:, None]}
@@ -200,9 +201,10 @@ class Hypotheses(Filter[Peaks, Prediction]):
             "score": score,
         }
         turn = self._turn(step).masked_fill(choice.overruled, 1.0).masked_fill(found, _RELEARN)
+        margins = truncation.widened(outlining.shown(new, box), new["overhang"])
         variances = (prior.variance * step.side.square() / 2)[:, None].expand(-1, 2)
         return new, Estimate(
-            sound(box + truncation.widened(margins, new["overhang"]) * sizes(box).tile(2), step),
+            sound(box + margins * sizes(box).tile(2), step),
             new["mean_velocity"],
             torch.diag_embed(variances),
             score * (belief["recent"] / _CLEAR).clamp(max=1),

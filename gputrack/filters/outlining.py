@@ -138,7 +138,7 @@ def lead(
     return Outlining(
         margins=old["margins"],
         mask_box=mask,
-        mask_area=usual * (swelling * _AVERAGE).exp(),
+        mask_area=usual * (swelling * _AVERAGE * (rival.hidden < _HIDDEN)).exp(),
         fit=old["fit"].lerp(rival.match.clamp(max=1.2), _AVERAGE),
         lead_steps=steps,
         lead_size=size * (growth * _LEAD_GAIN).exp(),
@@ -161,16 +161,20 @@ def margins(
     """Return the new margins [T, 4] around `box`: nearer to the outline, as far as it is trusted.
 
     `clear` [T] is the share of the box that is no other target's. Where bool `follow` [T] is false,
-    the target coasts and keeps its margins, unless its mask leads.
+    the target coasts and keeps its margins.
     """
     odds = outline.first_odds + _ODDS + outline.clutter * _CLUTTER + outline.fill * _FILL
     odds = odds + outline.contrast * _CONTRAST + (match.clamp(max=1.2) - _FITS) * _MATCH
     old, size = state["margins"], sizes(box).tile(2)
     wanted = softshrink((outline.boxes - box) / size, _RESOLUTION).clamp(-1, 1)
     wanted = wanted * (clear * logistic(odds))[:, None]
-    new = old + (wanted - old) * (follow * _OUTLINE_GAIN)[:, None]
-    leading = (lead_box(state).lerp(outline.boxes, _RAW) - box) / size
-    return leading.where(state["lead_steps"][:, None] > 0, new)
+    return old + (wanted - old) * (follow * _OUTLINE_GAIN)[:, None]
+
+
+def shown(state: Outlining, box: Tensor) -> Tensor:
+    """Return the margins [T, 4] to report around `box`: the state's, or those of a leading mask."""
+    leading = (lead_box(state).lerp(state["mask_box"], _RAW) - box) / sizes(box).tile(2)
+    return leading.where(state["lead_steps"][:, None] > 0, state["margins"])
 
 
 def _lead_odds(
