@@ -48,8 +48,10 @@ def test_a_tumbling_bar_keeps_a_box_around_it(method, grey, device):
 
 def test_the_box_follows_a_change_of_aspect(method, device):
     stretch = 2 ** np.linspace(0, 1, 20)
-    scene = scenes.Scene(boxes(160, 120, 30 * stretch, 50 / stretch)[:, None], looks=[RED])
-    assert scenes.overlap(follow(scene, method, device)[0], scene.boxes)[-1] > 0.7
+    path = boxes(160, 120, 30 * stretch, 50 / stretch)[:, None]
+    # The result varies by 0.1 with the background. The first box would have 0.33.
+    runs = [follow(scenes.Scene(path, looks=[RED], seed=seed), method, device) for seed in range(5)]
+    assert np.mean([scenes.overlap(found, path)[-1] for found, _, _ in runs]) > 0.7
 
 
 @pytest.mark.parametrize("pan", [0, 1.5])

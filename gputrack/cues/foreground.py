@@ -22,17 +22,8 @@ from gputrack.ops.masks import RARE, Mask, Prior, learn_colors, segment
 from gputrack.ops.tensors import constant, known_zero
 
 # Around a target that is held, a colour that is new to both histograms is most likely its own.
-_HELD = Prior(
-    2.6,
-    -1.7,
-    1.8,
-    -0.8,
-    3.0,
-    foreground_floor=3.5e-4,
-    background_floor=2.3e-5,
-    threshold=0,
-    focus=3,
-)
+_FLOORS = {"foreground_floor": 3.5e-4, "background_floor": 2.3e-5}
+_HELD = Prior(2.6, -1.7, 1.8, -0.8, 3.5, **_FLOORS, threshold=0, focus=3)
 # Anywhere else it is not, and the box's place and size say little.
 _SOUGHT = Prior(1.5, -1.5, 0, 0, 2, foreground_floor=1e-5, background_floor=RARE, threshold=1)
 # Mean sides that the window adds to the box, in the two cases.
