@@ -46,6 +46,18 @@ def test_a_tumbling_bar_keeps_a_box_around_it(method, grey, device):
     assert overlap.mean() > 0.6 and overlap.min() > 0.3 and visible.mean() > 0.9
 
 
+@pytest.mark.parametrize("speed", [3, 5])
+def test_the_cues_box_does_not_shrink_to_what_an_occluder_leaves(method, speed, device):
+    path = boxes(100 + speed * np.arange(90 // speed), 60)[:, None]
+    scene = scenes.Scene(path, looks=[RED], occluders=[[150, 20, 225, 100]], fps=10)
+    tracker = gputrack.Tracker(method, device=device, fps=10)
+    tracker.add(scene[0], path[0])
+    for frame in list(scene)[1:]:
+        tracks = tracker.update(frame)
+    left, _, right, _ = tracker.state_dict()["targets.filter.box"][0]
+    assert not tracks.visible.any() and right - left > 20
+
+
 def test_the_box_follows_a_change_of_aspect(method, device):
     stretch = 2 ** np.linspace(0, 1, 20)
     path = boxes(160, 120, 30 * stretch, 50 / stretch)[:, None]

@@ -51,6 +51,8 @@ _INERTIA = 0.7
 _RAW = 0.8
 # After a lead of so many steps, a template's box with less than this IoU is overruled.
 _PATIENCE, _DISPUTE = 3, 0.45
+# But not by a mask that has lost this much of its log area: the cues would learn a sliver.
+_WANING = 0.35
 
 
 class Outlining(TypedDict):
@@ -134,6 +136,7 @@ def lead(
     leads = (rival.match < WEAK) & whole & own & (odds > 0)
 
     steps = (old["lead_steps"] + 1) * leads
+    overrules = (steps >= _PATIENCE) & (iou(rival.boxes, mask) < _DISPUTE) & (swelling > -_WANING)
     velocity = move.lerp(centers(mask) - centers(last), _LEAD_GAIN) / seconds
     return Outlining(
         margins=old["margins"],
@@ -143,7 +146,7 @@ def lead(
         lead_steps=steps,
         lead_size=size * (growth * _LEAD_GAIN).exp(),
         lead_velocity=velocity * leads[:, None],
-    ), (steps >= _PATIENCE) & (iou(rival.boxes, mask) < _DISPUTE)
+    ), overrules
 
 
 def centering(box: Tensor, outline: Outline, match: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from gputrack.filters.search import GOLDEN_ANGLE, Search, waiting
 from gputrack.filters.soft import ramp
 from gputrack.filters.verification import AWAY, DOUBTED, MISTAKEN, UNKNOWN
 from gputrack.filters.vetoes import within_reach
-from gputrack.ops.boxes import around, centers, sizes
+from gputrack.ops.boxes import around, centers, intersection, sizes
 from gputrack.ops.fusing import fused
 from gputrack.ops.tensors import constant, kept, known_zero
 
@@ -39,6 +39,9 @@ _R2 = (1 / _PLASTIC, 1 / _PLASTIC**2)
 _BEST, _CLEAN, _UNLIKE = 0.8, 0.05, 0.5
 # The change of log area that is free. A second out of view allows three times as much.
 _GROWTH = 0.4
+# A blob with this share in the predicted box, that has lost this much of its log area, is what an
+# occluder leaves in view. A box that took it would shrink, and not know its target afterwards.
+_WITHIN, _WANING = 0.7, 0.2
 # A blob within this share of the target's size from the frame's edge touches it.
 _EDGE = 0.1
 # A target that is held searches the frame for others of its colours: once in so many steps while
@@ -95,7 +98,7 @@ def or_redetected(
     wanted, plan = _planned(rules.search, worth, asking, waiting(asking, step), prior, step)
     if (blob := _search(cue, model, wanted, plan, step)) is None:
         return choice
-    found = _fitted(blob, wanted, model, step)
+    found = _fitted(blob, wanted, model, prior, step)
     others = exclusion.nearest_to(found.boxes, choice.boxes, step.frames.slots)
     choice, noted = _preferred(rules, choice, worth, found, others, model, prior, step)
     evidence.models[index] = model | noted
@@ -162,7 +165,9 @@ def _patterns(device: torch.device) -> Tensor:
 
 
 @fused
-def _fitted(blob: Blob, wanted: Tensor, model: ForegroundModel, step: Step) -> _Redetection:
+def _fitted(
+    blob: Blob, wanted: Tensor, model: ForegroundModel, prior: Prediction, step: Step
+) -> _Redetection:
     """Rate each blob by its clutter, its colours, and its area against that of the last one."""
     # A blob that the frame's edge cuts is only a part: it keeps the old size, and may not be small.
     low, high, size = blob.boxes[:, :2], blob.boxes[:, 2:], sizes(step.boxes)
@@ -172,8 +177,10 @@ def _fitted(blob: Blob, wanted: Tensor, model: ForegroundModel, step: Step) -> _
         high.maximum(low + size).where(beyond, high),
     ]
     boxes, hidden = torch.cat(whole, 1), step.hidden * ~(before | beyond).any(1)
-    growth = (blob.area / (model["coverage"] * size.prod(1))).log().abs()
-    fit = ((_GROWTH - growth / (1 + 2 * hidden.clamp(max=1))).clamp(max=0) * 2).exp()
+    growth = (blob.area / (model["coverage"] * size.prod(1))).log()
+    fit = ((_GROWTH - growth.abs() / (1 + 2 * hidden.clamp(max=1))).clamp(max=0) * 2).exp()
+    within = intersection(blob.boxes, prior.box) / sizes(blob.boxes).prod(1)
+    fit = fit.masked_fill((within > _WITHIN) & (growth < -_WANING), 0.0)
     matches = _BEST * (1 - ramp(blob.clutter, _CLEAN)) * ramp(blob.similarity, _UNLIKE) * fit
     return _Redetection(
         boxes.where(wanted[:, None], step.boxes),

@@ -22,13 +22,15 @@ AWAY = 0.3
 """After so many seconds out of view, a target must be recognised."""
 MISTAKEN = 0.15
 """From this match on, a blob elsewhere in the frame could be mistaken for the target."""
-LASTING = ("risk", "identity", "mask_odds")
+LASTING = ("risk", "identity", "mask_odds", "motion")
 """The evidence that a move of the box does not undo, unless someone vouches for the new box."""
 
-_ODDS, _IDENTITY, _MATCH = -0.9, 1.05, 1.3
+_ODDS, _IDENTITY, _MATCH = -1.7, 1.05, 1.3
 # What a mask adds: for a box that is on it, is free of clutter, and moves against the background.
 # A box that has stuck to the background does not move.
-_OVERLAP, _CLUTTER, _MOTION = 2.8, -3.15, 2.05
+_OVERLAP, _CLUTTER, _MOTION = 2.8, -3.15, 1.0
+# The weight of that motion's mean over so many seconds, which outlasts a pause; its first value.
+_MOVED, _PAUSE, _FIRST_MOTION = 3.0, 2.0, 0.5
 # The log-odds that a box has changed its object: in a weak match amid clutter, in a leap from the
 # prediction, and in a weak match at the frame's edge.
 _CONFUSION, _LEAP, _EXIT = 2.5, 3.6, 3.0
@@ -55,6 +57,7 @@ class Belief(TypedDict):
     risk: Tensor  # the greatest log-odds of an identity switch since the target was last verified
     identity: Tensor  # how well the box has lately resembled the gallery
     mask_odds: Tensor  # the log-odds that the mask has added, over the last few steps
+    motion: Tensor  # in 0..1: how fast the box has moved against the background, over seconds
 
 
 class View(NamedTuple):
@@ -73,25 +76,27 @@ def certain(like: Tensor) -> Belief:
     """Return the evidence for boxes that were just given; `like` is [T]."""
     one = torch.ones_like(like)
     identity = _identity(one * UNKNOWN)
-    return Belief(recent=one, risk=one * 0, identity=identity, mask_odds=one * _CLEAN_MASK)
+    mask_odds, motion = one * _CLEAN_MASK, one * _FIRST_MOTION
+    return Belief(recent=one, risk=one * 0, identity=identity, mask_odds=mask_odds, motion=motion)
 
 
 def weigh(old: Belief, view: View, outline: Outline | None, step: Step) -> tuple[Belief, Tensor]:
     """Add one step's evidence to the `old`; return it, and the probability [T]."""
     recent, dt = (old["recent"] + view.posterior.clamp(max=1)) / 2, step.dt * view.followed
     identity = old["identity"].lerp(_identity(view.similarity), dt / (dt + _AVERAGE))
-    clutter, mask_odds = torch.zeros_like(dt), old["mask_odds"]
+    clutter, mask_odds, motion = torch.zeros_like(dt), old["mask_odds"], old["motion"]
     if outline is not None:
-        clutter, odds = _by_mask(view, outline, step)
-        mask_odds = (mask_odds + odds) / 2
+        clutter, moving, odds = _by_mask(view, outline, step)
+        mask_odds, motion = (mask_odds + odds) / 2, motion.lerp(moving, dt / (dt + _PAUSE))
 
     weak = (1 - recent) * (clutter * _CONFUSION + at_border(view.boxes, step) * _EXIT)
     # Time alone restores nothing: only a good match of the right colours, with no distractor near.
     verified = ramp(recent, *_MATCHED) * ramp(view.similarity, *_ALIKE) * ramp(clutter, *_ALONE)
     risk = old["risk"] * (verified * dt / -_RECOVERY).exp()
     risk = risk.maximum(weak + leap(view.boxes, view.expected, step) * _LEAP)
-    belief = logistic(_ODDS + identity * _IDENTITY + recent * _MATCH + mask_odds - risk)
-    return Belief(recent=recent, risk=risk, identity=identity, mask_odds=mask_odds), belief
+    odds = _ODDS + identity * _IDENTITY + recent * _MATCH + mask_odds + motion * _MOVED - risk
+    new = Belief(recent=recent, risk=risk, identity=identity, mask_odds=mask_odds, motion=motion)
+    return new, logistic(odds)
 
 
 def leap(boxes: Tensor, expected: Tensor, step: Step) -> Tensor:
@@ -105,14 +110,14 @@ def at_border(boxes: Tensor, step: Step) -> Tensor:
     return 1 - ramp((center.minimum(step.frames.sizes - center) / sizes(boxes)).amin(1), 0, _BORDER)
 
 
-def _by_mask(view: View, outline: Outline, step: Step) -> tuple[Tensor, Tensor]:
-    """Return the clutter, and the log-odds that the mask adds: [T] each."""
+def _by_mask(view: View, outline: Outline, step: Step) -> tuple[Tensor, Tensor, Tensor]:
+    """Return [T] each: the clutter, the motion against the background, and the mask's log-odds."""
     elsewhere = ramp(outline.distractor, MISTAKEN, _STRONG) * _ELSEWHERE
     clutter = (outline.clutter * ~view.redetected).maximum(elsewhere)
     overlap = iou(outline.boxes, view.boxes).masked_fill(view.redetected, 1.0)
     against = view.velocity - outline.pan / step.dt[:, None].clamp(min=1e-6)
     moving = _saturated(against.norm(dim=1) / step.side)
-    return clutter, overlap * _OVERLAP + clutter * _CLUTTER + moving * _MOTION
+    return clutter, moving, overlap * _OVERLAP + clutter * _CLUTTER + moving * _MOTION
 
 
 def _saturated(sides: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch.nn.functional import affine_grid, grid_sample
 from gputrack.base.parts import State
 from gputrack.ops.boxes import padded, sizes
 
-_BELIEF = ("recent", "risk", "identity", "mask_odds")
+_BELIEF = ("recent", "risk", "identity", "mask_odds", "motion")
 _OUTLINING = ("margins", "mask_area", "fit", "lead_steps", "lead_size", "lead_velocity")
 _FILTER = ("least_cover", "truncated", "overhang", *_OUTLINING, *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")

@@ -1,0 +1,140 @@
+"""When the mask leads and overrules the template, and what the colour models learn meanwhile."""
+
+import numpy as np
+import pytest
+import torch
+
+from gputrack import Tracker, cues, scenes
+from gputrack.cues.foreground import Outline
+from gputrack.filters import outlining
+from tests import test_long_term as long_term
+from tests.core.world import enclosing
+from tests.ops.support import frames_of, tensor
+
+BOX, FRAME = [[60.0, 40, 100, 80]], [[160.0, 120]]
+GREY, RED, GREEN = (100, 100, 100), (230, 30, 30), (30, 200, 30)
+ONE = torch.ones(1)
+
+
+def picture(ground, target=None):
+    image = np.full((120, 160, 3), ground, np.uint8)
+    if target is not None:
+        image[40:80, 60:100] = target
+    return image
+
+
+def bin_of(color):
+    return int(np.array(color) // 16 @ [256, 16, 1])
+
+
+def first_state():
+    return outlining.at_start(torch.tensor(BOX)) | {"fit": ONE * 0.7, "mask_area": ONE * 500}
+
+
+def stepped(old, shift=0.0, move=0.0, frame=FRAME, **changes):
+    """By default: a clean mask where the first box was, and a weak match that is still there."""
+    given = dict.fromkeys(Outline._fields + outlining.Rival._fields, 0.0)
+    given |= {"area": 500, "clutter": 0.2, "fill": 0.3, "vividness": 0.5, "match": 0.3} | changes
+    box, given = torch.tensor(BOX), {name: ONE * value for name, value in given.items()}
+    outline = Outline(*map(given.get, Outline._fields))._replace(boxes=box + torch.tensor(shift))
+    rival = outlining.Rival(*map(given.get, outlining.Rival._fields))
+    rival = rival._replace(boxes=box, size=box[:, 2:] - box[:, :2], move=torch.full((1, 2), move))
+    return outlining.lead(old, outline, rival, torch.tensor(frame), ONE / 10)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [{}, {"shift": [45.0, 0, 45, 0], "move": 20.0}, {"area": 250}, {"advantage": -0.3}],
+    ids=str,
+)
+def test_a_clean_mask_leads_a_weak_match(case):
+    assert stepped(first_state(), **case)[0]["lead_steps"] == 1
+
+
+@pytest.mark.parametrize(
+    "doubt",
+    [
+        {"match": 0.9},
+        {"clutter": 0.9},
+        {"fill": 1.0, "contact": 1.0},
+        {"advantage": 0.25},
+        {"shift": [45.0, 0, 45, 0]},
+        {"area": 150},
+        {"area": 1200},
+        {"hidden": 1.0},
+        {"frame": [[101.0, 120]]},
+    ],
+    ids=str,
+)
+def test_a_doubtful_mask_does_not_lead(doubt):
+    new, overrules = stepped(first_state(), **doubt)
+    assert new["lead_steps"] == 0 and not overrules
+
+
+@pytest.mark.parametrize(("area", "first"), [(500, 3), (250, None)])
+def test_a_whole_mask_that_has_moved_off_overrules_in_its_third_step(area, first):
+    state, verdicts = first_state(), []
+    for step in (1, 2, 3, 4):
+        state, overrules = stepped(state, [10.0 * step, 0] * 2, area=area)
+        verdicts += [step] * int(overrules)
+    assert state["lead_steps"] == 4 and next(iter(verdicts), None) == first
+    # Half of the way to 100 pixels a second, four times over.
+    torch.testing.assert_close(state["lead_velocity"], torch.tensor([[100 * (1 - 0.5**4), 0]]))
+
+
+def test_a_lead_that_ends_leaves_the_box_and_its_window_as_they_were():
+    box = torch.tensor(BOX)
+    state, _ = stepped(first_state(), [20.0, 0, 0, 0])
+    assert outlining.shown(state, box)[0, 0] > 0.45
+    assert outlining.expected(state, box, ONE / 10)[0, 0] > 70
+    state, _ = stepped(state, clutter=1.0, fill=1.0)
+    assert not outlining.shown(state, box).any()
+    assert torch.equal(outlining.expected(state, box, ONE / 10), box)
+
+
+def test_a_hidden_target_keeps_its_usual_area():
+    assert stepped(first_state(), area=1, hidden=1.0)[0]["mask_area"] == 500
+
+
+def test_a_resized_lead_is_the_same_box_in_the_new_pixels():
+    state, factors = stepped(first_state(), [10.0, 4, 6, 8])[0], torch.tensor([[2.0, 0.5]])
+    new, box = state | outlining.rescaled(state, factors * 3), torch.tensor(BOX)
+    want = outlining.expected(state, box, ONE) * factors.tile(2) * 3
+    torch.testing.assert_close(outlining.expected(new, box, ONE), want)
+    torch.testing.assert_close(new["mask_area"], state["mask_area"] * 9)
+
+
+def test_only_a_weak_targets_background_is_learnt_while_it_is_outlined(device):
+    cue, boxes = cues.Foreground(), tensor(BOX * 2, device)
+    first = cue.start(frames_of([picture(GREY, RED)], [0, 0], device), boxes)
+    frames = frames_of([picture(GREEN)], [0, 0], device)
+    colors = cue.outline(first, frames, boxes, tensor([0, 1], device))[0]["colors"]
+    assert torch.equal(colors[0], first["colors"][0])
+    assert torch.equal(colors[1, 0], first["colors"][1, 0])
+    # The rate, times what the blur along three axes leaves in a bin.
+    assert colors[1, 1, bin_of(GREEN)].item() == pytest.approx(0.15 * (2 / 3) ** 3, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "fast"])
+def test_a_hidden_target_learns_its_new_surroundings(method, device):
+    tracker = Tracker(method, device=device, levels=16)
+    tracker.add(picture(GREY, RED), BOX)
+    for frame in [picture(GREY, RED)] * 10 + [picture(GREEN)] * 30:
+        tracks = tracker.update(frame)
+    own, behind = tracker.state_dict()["targets.cue1.colors"][0]
+    assert not tracks.visible.any() and own.argmax() == bin_of(RED) and own[bin_of(GREEN)] == 0
+    assert behind.argmax() == bin_of(GREEN)
+
+
+def test_a_bar_that_darts_off_between_specks_of_its_colours_is_kept(device):
+    """It turns too fast for the template, and the specks rule out a re-detection by colour."""
+    step = np.arange(40)
+    bar = long_term.boxes(110, 40 + 5 * (step - 10).clip(0), 60, 10)
+    specks = [long_term.boxes(step * 0 + x, y, 14, 14) for x in (85, 135) for y in (90, 130, 170)]
+    angles = np.zeros((40, 7))
+    angles[:, 0] = ((step - 10) / 8).clip(0, 1) * np.pi / 2
+    scene = scenes.Scene(np.stack([bar, *specks], 1), looks=[long_term.RED] * 7, angles=angles)
+    overlap = scenes.overlap(
+        long_term.follow(scene, "hybrid", device)[0], enclosing(bar[:, None], angles[:, :1])
+    )
+    assert overlap.mean() > 0.7 and overlap[-1] > 0.7
