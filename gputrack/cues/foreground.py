@@ -19,11 +19,12 @@ from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
 from gputrack.ops.histogram import Sampling, bhattacharyya
 from gputrack.ops.masks import RARE, Mask, Prior, learn_colors, segment
-from gputrack.ops.tensors import constant, known_zero
+from gputrack.ops.tensors import constant
 
 # Around a target that is held, a colour that is new to both histograms is most likely its own.
-_FLOORS = {"foreground_floor": 3.5e-4, "background_floor": 2.3e-5}
-_HELD = Prior(2.6, -1.7, 1.8, -0.8, 3.5, **_FLOORS, threshold=0, focus=3)
+_HELD = Prior(
+    2.6, -1.7, 1.8, -0.8, 3.5, foreground_floor=3.5e-4, background_floor=2.3e-5, threshold=0
+)
 # Anywhere else it is not, and the box's place and size say little.
 _SOUGHT = Prior(1.5, -1.5, 0, 0, 2, foreground_floor=1e-5, background_floor=RARE, threshold=1)
 # Mean sides that the window adds to the box, in the two cases.
@@ -33,8 +34,6 @@ _HELD_PADDING, _SOUGHT_PADDING = 1.5, 2.0
 _FLOOR, _SPARED = 0.3, 0.7
 # The recent colours' share, beside the first view's, in the colours that a search looks for.
 _RECENT = 0.3
-# The rate of the background's histogram in a view that is otherwise too poor to learn from.
-_CATCH_UP = 0.15
 # The first view's terms in the log-odds that a mask's extent is the better box. The true box is
 # known there. See `filters.outlining` for the rest of that regression.
 _FIRST_LEAK, _FIRST_ERROR = -4.8, -23.0
@@ -124,7 +123,7 @@ class Foreground(Surroundings):
         )
 
     def outline(
-        self, model: ForegroundModel, frames: Frames, boxes: Tensor, weak: Tensor | None = None
+        self, model: ForegroundModel, frames: Frames, boxes: Tensor
     ) -> tuple[ForegroundModel, Outline]:
         """Segment each target, and update the background around it. Call it once a step.
 
@@ -132,18 +131,13 @@ class Foreground(Surroundings):
             model: The model.
             frames: The step's pictures.
             boxes: [T, 4]: where the targets are thought to be.
-            weak: [T]: 1 for a target that matches too badly for `adapt` to learn much, or 0. Its
-                background's histogram learns here, lest new surroundings pass for the target.
 
         Returns:
             The new model, and what the masks say.
         """
-        at, rates = _placed(model, boxes, weak)
+        at = _placed(model, boxes)
         rgb, bins, axes = self._view(frames, boxes, at.window)
         seen = background.compare(model, at, rgb, axes)
-        if weak is not None and not known_zero(weak):
-            blank = boxes.new_zeros(bins.shape)
-            model = model | {"colors": self._learn(bins, blank, axes, model["colors"], rates)}
         given = bins, model["colors"], model["first"], seen.known, seen.same, axes
         behind, outline = _outlined(model, at.window, seen, segment(*given, prior=_HELD))
         return cast(ForegroundModel, model | behind), outline
@@ -234,13 +228,8 @@ def _window(boxes: Tensor, padding: float) -> Tensor:
 
 
 @fused
-def _placed(
-    model: ForegroundModel, boxes: Tensor, weak: Tensor | None
-) -> tuple[background.Placement, Tensor]:
-    """Return the windows, and the rates [T, 2] at which the two histograms learn from them."""
-    zero = torch.zeros_like(boxes[:, 0])
-    rates = torch.stack([zero, zero if weak is None else weak * _CATCH_UP], 1)
-    return background.place(model, centers(boxes), padded(sizes(boxes), _HELD_PADDING)), rates
+def _placed(model: ForegroundModel, boxes: Tensor) -> background.Placement:
+    return background.place(model, centers(boxes), padded(sizes(boxes), _HELD_PADDING))
 
 
 @fused

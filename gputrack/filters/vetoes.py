@@ -37,8 +37,8 @@ def checked(
             similarity = cue.similarity(model, evidence.frames, choice.boxes)
             similarities.append((similarity, model["usual"]))
         if isinstance(cue, Foreground):
-            where = _followed(choice, prior, follow_above, step)
-            evidence.models[index], outline = cue.outline(model, evidence.frames, *where)
+            boxes = _followed(choice, prior, follow_above, step)
+            evidence.models[index], outline = cue.outline(model, evidence.frames, boxes)
             outlines.append(outline)
     choice = _discounted(choice, similarities, outlines, prior, step)
     return choice, outlines[-1] if outlines else None
@@ -70,12 +70,9 @@ def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: 
 
 
 @fused
-def _followed(
-    choice: Choice, prior: Prediction, follow_above: float, step: Step
-) -> tuple[Tensor, Tensor]:
-    """Return the boxes [T, 4] to segment around, and `_weak`."""
+def _followed(choice: Choice, prior: Prediction, follow_above: float, step: Step) -> Tensor:
     boxes = choice.boxes.where(choice.posterior[:, None] > follow_above, prior.box)
-    return outlining.expected(prior.state, boxes, step.dt), _weak(choice.match)
+    return outlining.expected(prior.state, boxes, step.dt)
 
 
 @fused

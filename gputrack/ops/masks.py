@@ -37,7 +37,6 @@ class Prior(NamedTuple):
     foreground_floor: float  # added to each histogram: their ratio says whose a new colour is
     background_floor: float
     threshold: float  # the log-likelihood ratio from which a cell is evidence of the target
-    focus: float = 0.0  # how steeply cells outside the box's ellipse lose their say in the median
 
 
 class Mask(NamedTuple):
@@ -106,8 +105,7 @@ def segment(
 
     # Along each axis, a line counts as far as all lines between it and the median one do.
     profiles = torch.stack([mask.amax(1), mask.amax(2)], 1)
-    near = mask / (1 + prior.focus * (where.radius - 1).clamp(min=0))
-    mass = torch.stack([near.sum(1), near.sum(2)], 1).cumsum(2)
+    mass = torch.stack([mask.sum(1), mask.sum(2)], 1).cumsum(2)
     after = mass >= mass[..., -1:] / 2
     high = profiles.where(after, 1.0).cummin(2).values
     low = profiles.where(~after, 1.0).flip(2).cummin(2).values.flip(2)

@@ -1,30 +1,17 @@
-"""When the mask leads and overrules the template, and what the colour models learn meanwhile."""
+"""When the mask leads and overrules the template."""
 
 import numpy as np
 import pytest
 import torch
 
-from gputrack import Tracker, cues, scenes
+from gputrack import scenes
 from gputrack.cues.foreground import Outline
 from gputrack.filters import outlining
 from tests import test_long_term as long_term
 from tests.core.world import enclosing
-from tests.ops.support import frames_of, tensor
 
 BOX, FRAME = [[60.0, 40, 100, 80]], [[160.0, 120]]
-GREY, RED, GREEN = (100, 100, 100), (230, 30, 30), (30, 200, 30)
 ONE = torch.ones(1)
-
-
-def picture(ground, target=None):
-    image = np.full((120, 160, 3), ground, np.uint8)
-    if target is not None:
-        image[40:80, 60:100] = target
-    return image
-
-
-def bin_of(color):
-    return int(np.array(color) // 16 @ [256, 16, 1])
 
 
 def first_state():
@@ -102,28 +89,6 @@ def test_a_resized_lead_is_the_same_box_in_the_new_pixels():
     want = outlining.expected(state, box, ONE) * factors.tile(2) * 3
     torch.testing.assert_close(outlining.expected(new, box, ONE), want)
     torch.testing.assert_close(new["mask_area"], state["mask_area"] * 9)
-
-
-def test_only_a_weak_targets_background_is_learnt_while_it_is_outlined(device):
-    cue, boxes = cues.Foreground(), tensor(BOX * 2, device)
-    first = cue.start(frames_of([picture(GREY, RED)], [0, 0], device), boxes)
-    frames = frames_of([picture(GREEN)], [0, 0], device)
-    colors = cue.outline(first, frames, boxes, tensor([0, 1], device))[0]["colors"]
-    assert torch.equal(colors[0], first["colors"][0])
-    assert torch.equal(colors[1, 0], first["colors"][1, 0])
-    # The rate, times what the blur along three axes leaves in a bin.
-    assert colors[1, 1, bin_of(GREEN)].item() == pytest.approx(0.15 * (2 / 3) ** 3, abs=1e-3)
-
-
-@pytest.mark.parametrize("method", ["hybrid", "fast"])
-def test_a_hidden_target_learns_its_new_surroundings(method, device):
-    tracker = Tracker(method, device=device, levels=16)
-    tracker.add(picture(GREY, RED), BOX)
-    for frame in [picture(GREY, RED)] * 10 + [picture(GREEN)] * 30:
-        tracks = tracker.update(frame)
-    own, behind = tracker.state_dict()["targets.cue1.colors"][0]
-    assert not tracks.visible.any() and own.argmax() == bin_of(RED) and own[bin_of(GREEN)] == 0
-    assert behind.argmax() == bin_of(GREEN)
 
 
 def test_a_bar_that_darts_off_between_specks_of_its_colours_is_kept(device):

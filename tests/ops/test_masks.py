@@ -11,7 +11,7 @@ from gputrack.ops.dispatch import using
 from gputrack.ops.masks import Mask, Prior, learn_colors, segment
 from tests.ops.support import close, frames_of, random_boxes, tensor, texture
 
-PRIOR = Prior(2.6, -1.7, 1.8, -0.8, 2.4, 1e-4, 1e-4, 0, 3)
+PRIOR = Prior(2.6, -1.7, 1.8, -0.8, 2.4, 1e-4, 1e-4, 0)
 # Cells of 2 x 2 pixels, of which the box has 12 to 20 across and 10 to 22 down.
 WINDOW, BOX = [[20.0, 10, 84, 74]], [[44.0, 30, 60, 54]]
 
@@ -127,15 +127,3 @@ def test_a_plain_background_that_the_model_knows_is_no_clutter(share, backend, d
     mask = Mask.of(*segment(bins, colors, colors[:, 0], same * 0 + 1, same, axes, prior=PRIOR))
     close(mask.extent[0] * 32, [13, 12, 19, 20], 0.1)
     close(mask.leak, [2 / (6 * 8 + 2)], 1e-2)
-
-
-@pytest.mark.parametrize(("focus", "across"), [(0, [0, 9]), (3, [13, 19])])
-def test_a_focus_keeps_the_mask_from_a_larger_blob_beside_the_box(focus, across, backend, device):
-    image = np.full((90, 120, 3), 20, np.uint8)
-    image[34:50, 46:58] = image[:, :38] = 250
-    _, bins, axes = view(image, device)
-    colors, blank = torch.zeros(1, 2, 512, device=device), torch.zeros(1, 32, 32, device=device)
-    colors[0, 0, 511] = colors[0, 1, 0] = 1
-    prior = PRIOR._replace(focus=focus)
-    mask = Mask.of(*segment(bins, colors, colors[:, 0], blank, blank, axes, prior=prior))
-    close(mask.extent[0, ::2] * 32, across, 0.1)

@@ -105,11 +105,8 @@ def _reach(line: Floats, mass: Floats, n: int, extent: Floats) -> None:
 
 
 @helper
-def _join(mask: Floats, radius: Floats, focus: Any, n: int, spare: Floats, extent: Floats) -> None:
-    """Cut `mask` [n, n] down to the part that joins its middle, and fill `extent` [4].
-
-    `radius` [n, n] is `Layout`'s, and `focus` is `Prior`'s.
-    """
+def _join(mask: Floats, n: int, spare: Floats, extent: Floats) -> None:
+    """Cut `mask` [n, n] down to the part that joins its middle, and fill `extent` [4]."""
     side = padded(n)
     columns, rows = spare, point(spare, 2 * side)
     clear(columns, 2 * side)
@@ -117,11 +114,9 @@ def _join(mask: Floats, radius: Floats, focus: Any, n: int, spare: Floats, exten
         most = mass = fill(0)
         for x in range(0, n, LANES):
             values = if_above(fill(n - x), lane_numbers(), load(mask, y * n + x), fill(0))
-            radii = if_above(fill(n - x), lane_numbers(), load(radius, y * n + x), fill(0))
-            near = values / (larger(radii - 1, 0) * focus + 1)
-            most, mass = larger(most, values), mass + near
+            most, mass = larger(most, values), mass + values
             store(columns, x, larger(load(columns, x), values))
-            store(columns, side + x, load(columns, side + x) + near)
+            store(columns, side + x, load(columns, side + x) + values)
         rows[y], rows[side + y] = lane_max(most), lane_sum(mass)
     for axis in range(2):
         line = point(spare, 2 * axis * side)
@@ -193,8 +188,7 @@ def _segment(
         copy(row_of(known, t), size, point(planes, _KNOWN * pitch))
         copy(row_of(same, t), size, point(planes, _SAME * pitch))
         _field(planes, point(link, pitch - padded(size)), n, pitch, prior)
-        radius, spare = point(planes, _RADIUS * pitch), point(planes, _HALF * pitch)
-        _join(mask, radius, prior[8], n, spare, row_of(out, t))
+        _join(mask, n, point(planes, _HALF * pitch), row_of(out, t))
         _measure(planes, size, pitch, prior, row_of(out, t))
         copy(mask, size, row_of(masks, t))
 

@@ -80,7 +80,7 @@ def _field(cells, axes, prior, unary, vote, mask, N: tl.constexpr, SIZE: tl.cons
 
 
 @triton.jit
-def _join(mask, axes, focus, lines, extent, N: tl.constexpr, LINE: tl.constexpr):
+def _join(mask, lines, extent, N: tl.constexpr, LINE: tl.constexpr):
     """Fill `lines` [2, N] with how far each column and row joins the median one, and `extent`."""
     ROWS: tl.constexpr = BLOCK // LINE
     line = tl.arange(0, LINE)
@@ -89,10 +89,8 @@ def _join(mask, axes, focus, lines, extent, N: tl.constexpr, LINE: tl.constexpr)
         for start in range(0, N, ROWS):
             along = start + tl.arange(0, ROWS)[:, None]
             at = tl.where(axis == 0, along * N + line[None, :], line[None, :] * N + along)
-            real = (along < N) & (line[None, :] < N)
-            values, radius = tl.load(mask + at, real, 0.0), spread(axes, at * real, real, N)[1]
-            most = tl.maximum(most, values)
-            mass += values / (tl.maximum(radius - 1, 0.0) * focus + 1)
+            values = tl.load(mask + at, (along < N) & (line[None, :] < N), 0.0)
+            most, mass = tl.maximum(most, values), mass + values
         sums, i, j = tl.sum(mass, 0), line[None, :], line[:, None]
         middle = tl.sum((tl.cumsum(sums, 0) < tl.sum(sums, 0) * 0.5).to(tl.int32), 0)
         between = ((j >= middle) & (j <= i)) | ((j < middle) & (j >= i))
@@ -153,7 +151,7 @@ def _segment_one(
     bins, whole = cells[0], unary + AREA
     # The votes lie where the joined mask will, and the lines where the unary terms did.
     _field(cells, axes, prior, unary, masks, whole, N, SIZE)
-    _join(whole, axes, tl.load(prior + 8), unary, out, N, LINE)
+    _join(whole, unary, out, N, LINE)
 
     leaked = tl.full((BLOCK,), 0.0, tl.float32)
     evidence, filled, boxed, contrast = leaked, leaked, leaked, leaked
