@@ -23,7 +23,7 @@ from gputrack.filters.budget import grant
 from gputrack.filters.hypotheses import Hypotheses
 from gputrack.filters.motion import smoothed
 from gputrack.filters.peaks import confined
-from gputrack.filters.responses import Answer
+from gputrack.filters.responses import Reading
 from gputrack.filters.soft import logistic, ramp
 from gputrack.ops.boxes import around, centers, iou, sizes
 
@@ -175,12 +175,12 @@ class Fusion(Filter[State, Prediction]):
             state, base = find(prior.base, cheap, _as_base_sees(step, own))
         expected = _carried(own, base, step)
         others = exclusion.nearest(centers(expected), step.frames.slots)
-        answer, at_base, distractor = self._ask(own, base, expected, others, evidence, step)
+        answer = self._ask(own, base, expected, others, evidence, step)
 
         called, waited = answer.utility.isfinite(), own["since_call"] + dt
         match = answer.match.clamp(0, 1).where(called, own["network_match"])
-        at_base = at_base.where(called, own["base_match"])
-        distractor = distractor.where(called, own["network_distractor"])
+        at_base = answer.at_base.where(called, own["base_match"])
+        distractor = answer.distractor.where(called, own["network_distractor"])
         gain, hold = ramp(match, 0, self.sure_above) * called, base.scores * base.seen
         box = _towards(expected, answer.boxes, gain * _CENTER_GAIN, gain * _SIZE_GAIN)
         overlap = iou(box, base.boxes)
@@ -275,12 +275,8 @@ class Fusion(Filter[State, Prediction]):
         others: Tensor,
         evidence: Evidence,
         step: Step,
-    ) -> tuple[Answer, Tensor, Tensor]:
-        """Search around `expected` [T, 4], and around the base filter's box where that is far.
-
-        Also return [T] each: the best match of a box on the same object as the base filter's, and
-        that of a distractor in the answer's window.
-        """
+    ) -> Reading:
+        """Search around `expected` [T, 4], and around the base filter's box where that is far."""
         (cue, model), device = _network(evidence), expected.device
         overlap = iou(expected, base.boxes)
         settled = base.seen & (overlap > _DISPUTE) & (own["network_match"] > self.sure_above)
@@ -291,8 +287,7 @@ class Fusion(Filter[State, Prediction]):
         requests = torch.stack([urgency, urgency * (base.seen & (overlap < 0.1))], 1)
         calls = self.calls or (_CPU_CALLS if device.type == "cpu" else _GPU_CALLS)
         jobs, granted = grant(requests, step.frames, calls)
-        table = expected.new_zeros(requests.numel(), 8)
-        table[:, 0] = -torch.inf
+        table = Reading.blank(expected.repeat_interleave(2, 0)).packed()
         if device.type == "cpu":
             # Here it costs no wait to leave out the rows that only fill the batch.
             jobs, granted = jobs[granted], granted[granted]
@@ -309,15 +304,16 @@ class Fusion(Filter[State, Prediction]):
             at_base = (matches * same).amax(1)
             utility = best.utility.masked_fill(~granted, -torch.inf)
             distractor = responses.distractor(matches, cells, best.boxes)
-            values = torch.stack([utility, best.match, at_base * granted, distractor], 1)
-            table[jobs] = torch.cat([values, best.boxes], 1)
-        first, second = table.view(-1, 2, 8).unbind(1)
-        won = first.where(first[:, :1] >= second[:, :1], second)
-        boxes = won[:, 4:].where(won[:, :1].isfinite(), expected)
+            read = Reading(utility, best.match, at_base * granted, distractor, best.boxes)
+            table[jobs] = read.packed()
+        near, far = table[0::2], table[1::2]
+        first, second = Reading.unpacked(near), Reading.unpacked(far)
+        won = Reading.unpacked(near.where((first.utility >= second.utility)[:, None], far))
+        boxes = won.boxes.where(won.utility[:, None].isfinite(), expected)
         # A far box that the budget left out has not been denied.
-        unasked = (requests[:, 1] > 0) & second[:, 0].isinf()
-        at_base = first[:, 2].maximum(second[:, 2]).clamp(0, 1).where(~unasked, own["base_match"])
-        return Answer(won[:, 0], won[:, 1], boxes), at_base, won[:, 3]
+        unasked = (requests[:, 1] > 0) & second.utility.isinf()
+        at_base = first.at_base.maximum(second.at_base).clamp(0, 1)
+        return won._replace(boxes=boxes, at_base=at_base.where(~unasked, own["base_match"]))
 
 
 def _network(evidence: Evidence) -> tuple[Siamese, SiameseModel]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from gputrack.filters.base import Estimate
@@ -16,11 +17,36 @@ _APART = 0.2
 
 
 class Answer(NamedTuple):
-    """The best box in some of the network's windows."""
+    """The best box in each of the network's windows."""
 
-    utility: Tensor  # [...]: -inf where the network was not called
-    match: Tensor  # [...]
-    boxes: Tensor  # [..., 4]
+    utility: Tensor  # [B]
+    match: Tensor  # [B]
+    boxes: Tensor  # [B, 4]
+
+
+class Reading(NamedTuple):
+    """All that `Fusion` takes from the network's windows. Tensors are [B] unless noted."""
+
+    utility: Tensor  # of the best box; -inf where the network was not called
+    match: Tensor  # of the best box
+    at_base: Tensor  # the best match of a box on the same object as the base filter's
+    distractor: Tensor  # the best match on another object than the best box's
+    boxes: Tensor  # [B, 4]: the best
+
+    @classmethod
+    def blank(cls, boxes: Tensor) -> "Reading":
+        """Return the reading of windows around `boxes` [B, 4] that were not searched."""
+        zero = torch.zeros_like(boxes[:, 0])
+        return cls(zero - torch.inf, zero, zero, zero, boxes)
+
+    @classmethod
+    def unpacked(cls, rows: Tensor) -> "Reading":
+        """Undo `packed`."""
+        return cls._make((*rows[:, :-4].unbind(1), rows[:, -4:]))
+
+    def packed(self) -> Tensor:
+        """Return [B, 8], so that one operation can scatter or select all fields."""
+        return torch.cat([torch.stack(self[:-1], 1), self.boxes], 1)
 
 
 def placement(
