@@ -86,7 +86,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
     exclusion: float = number(1.0)
     follow_above: float = number(0.3, 0, 1)
     seen_above: float = number(0.45, 0, 1)
-    believe_above: float = number(0.75, 0, 1)
+    believe_above: float = number(0.77, 0, 1)
     learn_above: float = number(0.3, 0, 1)
     learn_every: float = number(0.1)
     search: Search = field(default_factory=Search)
