@@ -34,8 +34,8 @@ _MOVED, _PAUSE, _FIRST_MOTION = 3.0, 2.0, 0.5
 # The log-odds that a box has changed its object: in a weak match amid clutter, in a leap from the
 # prediction, and in a weak match at the frame's edge.
 _CONFUSION, _LEAP, _EXIT = 2.5, 3.6, 3.0
-# What stands in for a mask's log-odds: an ordinary clean one's.
-_CLEAN_MASK = 2.5
+# What stands in for the log-odds of a mask and of the mean motion: those of an ordinary target.
+_CLEAN_MASK, _UNMEASURED = 2.5, 0.8
 # A leap of so many sides counts half, and so does a speed of so many sides a second.
 _HALF = 0.5
 # A centre within this share of the box's size from the frame's edge begins to be at it.
@@ -94,7 +94,8 @@ def weigh(old: Belief, view: View, outline: Outline | None, step: Step) -> tuple
     verified = ramp(recent, *_MATCHED) * ramp(view.similarity, *_ALIKE) * ramp(clutter, *_ALONE)
     risk = old["risk"] * (verified * dt / -_RECOVERY).exp()
     risk = risk.maximum(weak + leap(view.boxes, view.expected, step) * _LEAP)
-    odds = _ODDS + identity * _IDENTITY + recent * _MATCH + mask_odds + motion * _MOVED - risk
+    moved = _UNMEASURED if outline is None else motion * _MOVED
+    odds = _ODDS + identity * _IDENTITY + recent * _MATCH + mask_odds + moved - risk
     new = Belief(recent=recent, risk=risk, identity=identity, mask_odds=mask_odds, motion=motion)
     return new, logistic(odds)
 
