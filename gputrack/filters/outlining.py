@@ -13,6 +13,8 @@ from torch.nn.functional import softshrink
 
 from gputrack.cues.foreground import Outline
 from gputrack.filters.soft import logistic, ramp
+from gputrack.filters.truncation import edge_gaps
+from gputrack.filters.verification import AWAY
 from gputrack.ops.boxes import around, centers, iou, sizes
 
 WEAK = 0.8
@@ -41,8 +43,6 @@ _LOG_AREA = -1.0, 0.8
 # A mask never leads with less than this IoU with the last one, or within this share of its size
 # from the frame's edge, which may cut it.
 _JOINED, _EDGE = 0.02, 0.05
-# Nor for a target that has been out of view for so many seconds, which must be re-detected.
-_HIDDEN = 0.3
 # The shares by which a step moves the averages of match and area, and the lead's size and velocity.
 _AVERAGE, _LEAD_GAIN = 0.1, 0.5
 # A leading mask's window moves on by this share of its velocity.
@@ -128,12 +128,13 @@ def lead(
     growth = (sizes(mask).clamp(min=1) / size).log()
     usual = old["mask_area"].where(old["mask_area"] > 0, outline.area)
     swelling = (outline.area / usual).log()
-    gaps = torch.cat([mask[:, :2], frame - mask[:, 2:]], 1) / size.tile(2)
+    gaps = edge_gaps(mask, frame) / size.tile(2)
 
     whole = (swelling > _LOG_AREA[0]) & (swelling < _LOG_AREA[1]) & (gaps.amin(1) > _EDGE)
-    own = (overlap > _JOINED) & (rival.hidden < _HIDDEN)
+    # A target that has been away must be re-detected, and its mask says nothing meanwhile.
+    present = rival.hidden < AWAY
     odds = _lead_odds(outline, rival, old["fit"], overlap, growth.sum(1))
-    leads = (rival.match < WEAK) & whole & own & (odds > 0)
+    leads = (rival.match < WEAK) & whole & present & (overlap > _JOINED) & (odds > 0)
 
     steps = (old["lead_steps"] + 1) * leads
     overrules = (steps >= _PATIENCE) & (iou(rival.boxes, mask) < _DISPUTE) & (swelling > -_WANING)
@@ -141,7 +142,7 @@ def lead(
     return Outlining(
         margins=old["margins"],
         mask_box=mask,
-        mask_area=usual * (swelling * _AVERAGE * (rival.hidden < _HIDDEN)).exp(),
+        mask_area=usual * (swelling * _AVERAGE * present).exp(),
         fit=old["fit"].lerp(rival.match.clamp(max=1.2), _AVERAGE),
         lead_steps=steps,
         lead_size=size * (growth * _LEAD_GAIN).exp(),

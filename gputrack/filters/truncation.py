@@ -29,7 +29,7 @@ class Truncation(TypedDict):
 
 def at_start(boxes: Tensor, frame: Tensor) -> Truncation:
     """Return the state of new targets in `boxes` [T, 4], in frames of the sizes `frame` [T, 2]."""
-    gaps = _gaps(boxes, frame) / sizes(boxes).tile(2)
+    gaps = edge_gaps(boxes, frame) / sizes(boxes).tile(2)
     return Truncation(truncated=(gaps.abs() < _CUT).float(), overhang=torch.zeros_like(boxes))
 
 
@@ -41,8 +41,8 @@ def entered(
     A target that is not `followed`, bool [T], is no longer taken to be entering.
     """
     size, overhang = sizes(boxes).tile(2), old["overhang"]
-    reaches = _gaps(masks, frame) < size * _REACHES
-    gaps = (_gaps(boxes, frame) / size - overhang).clamp(min=0)
+    reaches = edge_gaps(masks, frame) < size * _REACHES
+    gaps = (edge_gaps(boxes, frame) / size - overhang).clamp(min=0)
     holds = (reaches | (gaps < _RELEASE)) & (overhang < _LONGEST) & followed[:, None]
     truncated = old["truncated"] * holds
     return Truncation(truncated=truncated, overhang=overhang + gaps * truncated * reaches)
@@ -54,6 +54,6 @@ def widened(margins: Tensor, overhang: Tensor) -> Tensor:
     return ((margins * outwards).maximum(overhang) * outwards).where(overhang > 0, margins)
 
 
-def _gaps(boxes: Tensor, frame: Tensor) -> Tensor:
+def edge_gaps(boxes: Tensor, frame: Tensor) -> Tensor:
     """Return [T, 4]: the pixels between each side of `boxes` and its edge of the frame."""
     return torch.cat([boxes[:, :2], frame - boxes[:, 2:]], 1)
