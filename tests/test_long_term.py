@@ -62,7 +62,7 @@ def test_the_box_follows_a_change_of_aspect(method, device):
     stretch = 2 ** np.linspace(0, 1, 20)
     path = boxes(160, 120, 30 * stretch, 50 / stretch)[:, None]
     # The result varies by 0.1 with the background. The first box would have 0.33.
-    runs = [follow(scenes.Scene(path, looks=[RED], seed=seed), method, device) for seed in range(5)]
+    runs = (follow(scenes.Scene(path, looks=[RED], seed=n), method, device) for n in range(30))
     assert np.mean([scenes.overlap(found, path)[-1] for found, _, _ in runs]) > 0.7
 
 

@@ -18,7 +18,7 @@ from gputrack.ops.correlation import peaks, respond, train
 from gputrack.ops.features import CHANNELS, Grid
 from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
-from gputrack.ops.tensors import constant
+from gputrack.ops.tensors import constant, per_target
 
 # The wanted peak's deviation: a share of the target's side, and at least this many cells.
 _PEAK, _NARROWEST = 0.1, 0.6
@@ -73,6 +73,8 @@ class Correlation(Cue[CorrelationModel]):
         memory_rate: How fast the slow filter follows the recent one.
         rounds: ADMM steps for each view.
         peaks: How many peaks each window proposes.
+        center_prior: The first filter counts exp(-center_prior) as much at the middle of a side
+            of its box as at the centre. Raise it for first boxes that hold much background.
     """
 
     cells: int = count(32, 16, 32)
@@ -84,6 +86,7 @@ class Correlation(Cue[CorrelationModel]):
     memory_rate: float = number(0.01, 0, 1)
     rounds: int = count(1, 1, 16)
     peaks: int = count(4, 1, 16)
+    center_prior: float = number(0.0, 0, 4)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,6 +102,7 @@ class Correlation(Cue[CorrelationModel]):
         blank = boxes.new_zeros(len(boxes), middle, middle, CHANNELS)
         views = self._views(boxes, ones[:, 0])._replace(rates=ones[:, 0] * 1e3)
         first, _ = self._train(frames, views, blank, blank, rounds=4)
+        first = _center_weighted(first, views.shares * middle, self.center_prior)
         given = views.regions[:, None], ones[:, :1] > 0, first, blank, ones
         peak = respond(frames, *given, grid=self._grid)[:, :, middle, middle]
         usual = (_FIRST_USUAL * peak).clamp(min=0.01)
@@ -169,6 +173,23 @@ class Correlation(Cue[CorrelationModel]):
         rates = (amounts * constant(_USUAL_RATES, usual.device)).clamp(max=0.2)
         following = (amounts[:, 1:, None, None] * self.memory_rate).clamp(max=1)
         return usual.lerp(responses, rates).clamp(min=0.01), following
+
+
+def _center_weighted(filters: Tensor, radii: Tensor, prior: float) -> Tensor:
+    """Weigh filters [T, m, m, 16] by a Gaussian on boxes whose half sides are `radii` [T, 2] cells.
+
+    One view cannot tell the target from the background in its box, which lies mostly at the rim.
+    A filter that learnt that background in full would stay on it when the target moves.
+    """
+    side = filters.shape[1]
+    offsets = constant(tuple(i + 0.5 - side / 2 for i in range(side)), filters.device)
+    distances = offsets / radii[..., None].clamp(min=1)
+    across, down = (distances.square() * -prior).exp().unbind(1)
+    weights = (down[:, :, None] * across[:, None])[..., None]
+    energy = filters.square() + 1e-20
+    # It keeps its response, and so its weight against the views that it learns later.
+    kept = (energy * weights).sum((1, 2, 3)) / energy.sum((1, 2, 3))
+    return filters * weights / per_target(kept, filters)
 
 
 def _on_maps(boxes: Tensor, center: Tensor, extent: Tensor, cells: int) -> Tensor:

@@ -301,11 +301,9 @@ class Fusion(Filter[State, Prediction]):
             matches = logits / own["first_logit"][rows, None]
             best = responses.best(matches, cells, prior, windows)
             same = ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
-            at_base = (matches * same).amax(1)
+            at_base = (matches * same).amax(1) * granted
             utility = best.utility.masked_fill(~granted, -torch.inf)
-            distractor = responses.distractor(matches, cells, best.boxes)
-            read = Reading(utility, best.match, at_base * granted, distractor, best.boxes)
-            table[jobs] = read.packed()
+            table[jobs] = best._replace(utility=utility, at_base=at_base).packed()
         near, far = table[0::2], table[1::2]
         first, second = Reading.unpacked(near), Reading.unpacked(far)
         won = Reading.unpacked(near.where((first.utility >= second.utility)[:, None], far))
