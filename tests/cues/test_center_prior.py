@@ -42,7 +42,7 @@ def test_the_prior_favours_a_narrow_target_over_the_background_in_its_box(seed, 
     leads = []
     for prior in (0, 0.7):
         bench = Bench(Correlation(center_prior=prior), before, device).see(after)
-        moved, stayed = bench.similarity(BOX + [[16, 0, 16, 0], [0, 0, 0, 0]])
+        moved, stayed = bench.similarity([BOX + np.array([16, 0, 16, 0]), BOX])
         leads.append(moved - stayed)
     assert leads[1] > leads[0] + 0.05
 
