@@ -31,6 +31,8 @@ _FAMILIAR, _STRANGE = 0.7, 0.4
 _FEW = 16
 # The taper of a window's middle half, as a share of the window's own: about the same fading.
 _MIDDLE_TAPER = 0.2
+# The sides of a slightly larger box and of a slightly smaller one.
+_SCALES = (1.06, 1 / 1.06)
 
 
 class _Optional(TypedDict, total=False):
@@ -45,6 +47,7 @@ class CorrelationModel(_Optional):
     recent: Tensor  # [T, cells / 2, cells / 2, 16]
     slow: Tensor
     usual: Tensor  # [T, 2]: their usual peak responses
+    scale_bias: Tensor  # [T]: by how much a larger box matched the first view better than a smaller
 
 
 class _Views(NamedTuple):
@@ -112,7 +115,12 @@ class Correlation(Cue[CorrelationModel]):
         given = views.regions[:, None], ones[:, :1] > 0, first, blank, ones
         peak = respond(frames, *given, grid=self._grid)[:, :, middle, middle]
         usual = (_FIRST_USUAL * peak).clamp(min=0.01)
-        return {"recent": first, "slow": first, "usual": usual.repeat(1, 2)}
+        model = CorrelationModel(
+            recent=first, slow=first, usual=usual.repeat(1, 2), scale_bias=ones[:, 0] * 0
+        )
+        # The first box is right, so whatever size the filter prefers there is its own bias.
+        larger, smaller = self.matches(model, frames, larger_and_smaller(boxes), ones > 0).unbind(1)
+        return model | {"scale_bias": larger - smaller}
 
     def observe(
         self, model: CorrelationModel, frames: Frames, windows: Tensor, active: Tensor
@@ -160,7 +168,8 @@ class Correlation(Cue[CorrelationModel]):
         views, slow = self._views(boxes, amount), model["slow"]
         recent, responses = self._train(frames, views, model["recent"], slow, self.rounds)
         usual, following = self._remember(model["usual"], responses, amount)
-        return {"recent": recent, "slow": slow.lerp(recent, following), "usual": usual}
+        slow = slow.lerp(recent, following)
+        return {"recent": recent, "slow": slow, "usual": usual, "scale_bias": model["scale_bias"]}
 
     def _train(
         self, frames: Frames, views: _Views, recent: Tensor, slow: Tensor, rounds: int
@@ -209,6 +218,12 @@ class Correlation(Cue[CorrelationModel]):
         rates = (amounts * constant(_USUAL_RATES, usual.device)).clamp(max=0.2)
         following = (amounts[:, 1:, None, None] * self.memory_rate).clamp(max=1)
         return usual.lerp(responses, rates).clamp(min=0.01), following
+
+
+def larger_and_smaller(boxes: Tensor) -> Tensor:
+    """Boxes [T, 4] -> [T, 2, 4]: each slightly larger, and slightly smaller."""
+    size = sizes(boxes)[:, None] * constant(_SCALES, boxes.device)[:, None]
+    return around(centers(boxes)[:, None], size)
 
 
 def _center_weighted(filters: Tensor, radii: Tensor, prior: float) -> Tensor:

@@ -28,7 +28,10 @@ _MORE, _LESS = math.exp(_STEP), math.exp(-_STEP)
 _STRETCHES = ((_MORE, _MORE), (_MORE, _LESS), (_LESS, _LESS), (_LESS, _MORE))
 # The steps in scale for each unit by which a correlation filter's match differs between the larger
 # and the smaller view, and the most of them.
-_STEPS_PER_MATCH, _MOST_STEPS = 5.4, 4.0
+_STEPS_PER_MATCH, _MOST_STEPS = 5.4, 2.3
+# So much of a filter's bias for the larger box is left in. A target changes most at its rim, so
+# later views favour the smaller one, and with no bias at all the box shrinks.
+_USEFUL = 0.035
 # The filter has a say from this correlation with the template on, and in full from that one. On a
 # target that changes shape it would shrink the box to the part that does not.
 _DEFORMED, _RIGID = 0.4, 0.7
@@ -43,9 +46,10 @@ class ShapeModel(TypedDict):
 
 
 class ScaleProbe(NamedTuple):
-    """A correlation filter's matches in the boxes that `larger_and_smaller` makes."""
+    """A correlation filter's matches in a slightly larger and a slightly smaller box."""
 
     matches: Tensor  # [T, 2]
+    bias: Tensor  # [T]: the first less the second, in the target's first view
     steps: Tensor  # [T]: for how many time steps they stand
 
 
@@ -130,10 +134,10 @@ class Shape(Cue[ShapeModel]):
         gains = constant((self.scale_gain * _STEP, self.aspect_gain * _STEP), boxes.device)
         scale, aspect = (fit[:, 1:].clamp(-1, 1) * trust * gains).unbind(1)
         if probe is not None:
-            slope = (probe.matches[:, 0] - probe.matches[:, 1]) * probe.steps * _STEPS_PER_MATCH
-            climb = slope.clamp(-_MOST_STEPS, _MOST_STEPS) * (self.scale_gain * _STEP)
+            slope = probe.matches[:, 0] - probe.matches[:, 1] - (probe.bias - _USEFUL).clamp(min=0)
+            steps = (slope * probe.steps * _STEPS_PER_MATCH).clamp(-_MOST_STEPS, _MOST_STEPS)
             rigid = ((fit[:, 0] - _DEFORMED) / (_RIGID - _DEFORMED)).clamp(0, 1)
-            scale = scale.lerp(climb, rigid * self.filter_share)
+            scale = scale.lerp(steps * (self.scale_gain * _STEP), rigid * self.filter_share)
         aspect = aspect.add(first_aspect - _log_aspect(boxes), alpha=self.stiffness / 2)
         factors = torch.stack([scale + aspect, scale - aspect], 1).exp()
         return around(centers(boxes), sizes(boxes) * factors)
@@ -142,12 +146,6 @@ class Shape(Cue[ShapeModel]):
     def _views(self, boxes: Tensor, amount: Tensor, views: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the regions to learn from, their rates [T], and the new count of `views`."""
         return _stretched(boxes), early(self.rate, amount, views).clamp(max=1), views + amount
-
-
-def larger_and_smaller(boxes: Tensor) -> Tensor:
-    """Boxes [T, 4] -> [T, 2, 4]: each one step larger, and one step smaller."""
-    size = sizes(boxes)[:, None] * constant(_STRETCHES[::2], boxes.device)
-    return around(centers(boxes)[:, None], size)
 
 
 def _regions(boxes: Tensor) -> Tensor:

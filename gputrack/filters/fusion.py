@@ -76,7 +76,7 @@ _UNSURE = 0.02
 # over so many seconds of that, a leap is forgiven.
 _RECOGNISED, _RECOVERY = (0.7, 1.0), 1.0
 # Under this probability that it is on its target, a box is not visible.
-_BELIEVED = 0.55
+_BELIEVED = 0.5
 
 
 class Lead(TypedDict):

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from gputrack.cues.correlation import Correlation
-from gputrack.cues.shape import ScaleProbe, Shape, larger_and_smaller
+from gputrack.cues.correlation import Correlation, larger_and_smaller
+from gputrack.cues.shape import ScaleProbe, Shape
 from gputrack.filters.base import Evidence, Step
 from gputrack.filters.candidates import Choice
 from gputrack.filters.turns import turns
@@ -32,7 +32,8 @@ def _probe(
     for cue, model in evidence:
         if isinstance(cue, Correlation):
             boxes, active, steps = _planned(choice, least, every, step)
-            return ScaleProbe(cue.matches(model, evidence.frames, boxes, active), steps)
+            matches = cue.matches(model, evidence.frames, boxes, active)
+            return ScaleProbe(matches, model["scale_bias"], steps)
     return None
 
 

@@ -11,6 +11,7 @@ from gputrack.filters import Hypotheses
 from tests.cues.test_center_prior import blocks
 from tests.cues.test_cues import BOX, Bench
 from tests.ops.support import frames_of, tensor
+from tests.test_long_term import RED
 
 
 def scaled(factor):
@@ -83,3 +84,11 @@ def test_without_a_correlation_filter_the_share_changes_nothing(device):
         for share in (0, 1)
     )
     np.testing.assert_array_equal(*(last_box(0, device, recipe) for recipe in recipes))
+
+
+def test_the_filter_does_not_inflate_a_target_that_keeps_its_size(device):
+    """The filter of such a plain sprite prefers the larger box, in the first view too."""
+    path = np.tile([85.0, 100, 115, 140], (10, 1, 1))
+    scene = scenes.Scene(path, looks=[RED], fps=10)
+    *_, last = gputrack.track(scene, path[0], device=device, fps=10)
+    assert scenes.overlap(last.boxes, path[0]) > 0.97
