@@ -15,7 +15,7 @@ from gputrack.cues.learning import unless_idle
 from gputrack.cues.ratio import ratio_score
 from gputrack.ops.boxes import around, centers, padded, sizes
 from gputrack.ops.correlation import peaks, respond, train
-from gputrack.ops.features import CHANNELS, Grid, features
+from gputrack.ops.features import CHANNELS, Grid
 from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
 from gputrack.ops.tensors import constant, per_target
@@ -29,10 +29,6 @@ _USUAL_RATES = (0.05, 0.02)
 # The slow filter learns fully from a view that it knows this well, and a tenth from a strange one.
 _FAMILIAR, _STRANGE = 0.7, 0.4
 _FEW = 16
-# The taper of a window's middle half, as a share of the window's own: about the same fading.
-_MIDDLE_TAPER = 0.2
-# The sides of a slightly larger box and of a slightly smaller one.
-_SCALES = (1.06, 1 / 1.06)
 
 
 class _Optional(TypedDict, total=False):
@@ -47,7 +43,6 @@ class CorrelationModel(_Optional):
     recent: Tensor  # [T, cells / 2, cells / 2, 16]
     slow: Tensor
     usual: Tensor  # [T, 2]: their usual peak responses
-    scale_bias: Tensor  # [T]: by how much a larger box matched the first view better than a smaller
 
 
 class _Views(NamedTuple):
@@ -102,10 +97,6 @@ class Correlation(Cue[CorrelationModel]):
     def _grid(self) -> Grid:
         return Grid(self.cells, self.cell, self.taper)
 
-    @cached_property
-    def _middle_grid(self) -> Grid:
-        return Grid(self.cells // 2, self.cell, self.taper * _MIDDLE_TAPER)
-
     def start(self, frames: Frames, boxes: Tensor) -> CorrelationModel:
         middle, ones = self.cells // 2, torch.ones_like(boxes[:, :2])
         blank = boxes.new_zeros(len(boxes), middle, middle, CHANNELS)
@@ -115,12 +106,7 @@ class Correlation(Cue[CorrelationModel]):
         given = views.regions[:, None], ones[:, :1] > 0, first, blank, ones
         peak = respond(frames, *given, grid=self._grid)[:, :, middle, middle]
         usual = (_FIRST_USUAL * peak).clamp(min=0.01)
-        model = CorrelationModel(
-            recent=first, slow=first, usual=usual.repeat(1, 2), scale_bias=ones[:, 0] * 0
-        )
-        # The first box is right, so whatever size the filter prefers there is its own bias.
-        larger, smaller = self.matches(model, frames, larger_and_smaller(boxes), ones > 0).unbind(1)
-        return model | {"scale_bias": larger - smaller}
+        return {"recent": first, "slow": first, "usual": usual.repeat(1, 2)}
 
     def observe(
         self, model: CorrelationModel, frames: Frames, windows: Tensor, active: Tensor
@@ -143,24 +129,6 @@ class Correlation(Cue[CorrelationModel]):
         values = grid_sample(maps, points, "bicubic", align_corners=False).view(places.shape[:3])
         return (_best_at_once if few else _best)(values, self.sharpness)
 
-    def matches(
-        self, model: CorrelationModel, frames: Frames, boxes: Tensor, active: Tensor
-    ) -> Tensor:
-        """Apply the filter to boxes of any size, at their centres alone. It needs no `observe`.
-
-        Args:
-            model: The model.
-            frames: The step's pictures.
-            boxes: [T, K, 4].
-            active: bool [T, K]: the boxes that count. The others get 0.
-
-        Returns:
-            The responses [T, K], as shares of the usual peak.
-        """
-        views = features(frames, self._middles(boxes), active, grid=self._middle_grid).flatten(2)
-        recent, slow = (views @ model[name].flatten(1)[..., None] for name in ("recent", "slow"))
-        return self._mixed(recent, slow, model["usual"])
-
     @unless_idle
     def adapt(
         self, model: CorrelationModel, frames: Frames, boxes: Tensor, amount: Tensor
@@ -168,8 +136,7 @@ class Correlation(Cue[CorrelationModel]):
         views, slow = self._views(boxes, amount), model["slow"]
         recent, responses = self._train(frames, views, model["recent"], slow, self.rounds)
         usual, following = self._remember(model["usual"], responses, amount)
-        slow = slow.lerp(recent, following)
-        return {"recent": recent, "slow": slow, "usual": usual, "scale_bias": model["scale_bias"]}
+        return {"recent": recent, "slow": slow.lerp(recent, following), "usual": usual}
 
     def _train(
         self, frames: Frames, views: _Views, recent: Tensor, slow: Tensor, rounds: int
@@ -182,20 +149,8 @@ class Correlation(Cue[CorrelationModel]):
     def _windows(self, boxes: Tensor, usual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Boxes [T, K, 4] -> their windows' centres, extents and corners; the filters' weights."""
         center, extent = centers(boxes), padded(sizes(boxes), self.padding)
-        return center, extent, around(center, extent), self._weights(usual)
-
-    def _weights(self, usual: Tensor) -> Tensor:
-        return constant((1 - self.memory, self.memory), usual.device) / usual
-
-    @fused
-    def _middles(self, boxes: Tensor) -> Tensor:
-        """Boxes [T, K, 4] -> the middle halves of their windows, which the filters cover."""
-        return around(centers(boxes), padded(sizes(boxes), self.padding) / 2)
-
-    @fused
-    def _mixed(self, recent: Tensor, slow: Tensor, usual: Tensor) -> Tensor:
-        """The two filters' responses [T, K, 1] -> the match [T, K]."""
-        return (torch.cat([recent, slow], 2) * self._weights(usual)[:, None]).sum(2)
+        weights = constant((1 - self.memory, self.memory), boxes.device) / usual
+        return center, extent, around(center, extent), weights
 
     @fused
     def _in_frame(self, places: Tensor, center: Tensor, extent: Tensor) -> Tensor:
@@ -218,12 +173,6 @@ class Correlation(Cue[CorrelationModel]):
         rates = (amounts * constant(_USUAL_RATES, usual.device)).clamp(max=0.2)
         following = (amounts[:, 1:, None, None] * self.memory_rate).clamp(max=1)
         return usual.lerp(responses, rates).clamp(min=0.01), following
-
-
-def larger_and_smaller(boxes: Tensor) -> Tensor:
-    """Boxes [T, 4] -> [T, 2, 4]: each slightly larger, and slightly smaller."""
-    size = sizes(boxes)[:, None] * constant(_SCALES, boxes.device)[:, None]
-    return around(centers(boxes)[:, None], size)
 
 
 def _center_weighted(filters: Tensor, radii: Tensor, prior: float) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -26,15 +26,6 @@ _STEP = 0.06
 # The width and height of the views: larger, wider, and their opposites.
 _MORE, _LESS = math.exp(_STEP), math.exp(-_STEP)
 _STRETCHES = ((_MORE, _MORE), (_MORE, _LESS), (_LESS, _LESS), (_LESS, _MORE))
-# The steps in scale for each unit by which a correlation filter's match differs between the larger
-# and the smaller view, and the most of them.
-_STEPS_PER_MATCH, _MOST_STEPS = 5.4, 2.3
-# So much of a filter's bias for the larger box is left in. A target changes most at its rim, so
-# later views favour the smaller one, and with no bias at all the box shrinks.
-_USEFUL = 0.035
-# The filter has a say from this correlation with the template on, and in full from that one. On a
-# target that changes shape it would shrink the box to the part that does not.
-_DEFORMED, _RIGID = 0.4, 0.7
 
 
 class ShapeModel(TypedDict):
@@ -43,14 +34,6 @@ class ShapeModel(TypedDict):
     template: Tensor  # [T, 3, D]: the template, and its derivatives by scale and by aspect
     aspect: Tensor  # [T]: the logarithm of the first one
     views: Tensor  # [T]: how many frames it has learnt from
-
-
-class ScaleProbe(NamedTuple):
-    """A correlation filter's matches in a slightly larger and a slightly smaller box."""
-
-    matches: Tensor  # [T, 2]
-    bias: Tensor  # [T]: the first less the second, in the target's first view
-    steps: Tensor  # [T]: for how many time steps they stand
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +48,6 @@ class Shape(Cue[ShapeModel]):
         template: Cells along each side of the HOG template.
         scale_gain: The share of the step in scale that is taken.
         aspect_gain: The same for the aspect ratio.
-        filter_share: The share of the step in scale that climbs the match of the recipe's
-            `Correlation` cue, which has learnt to ignore the background. It needs `Hypotheses`.
         stiffness: The share by which the aspect returns to its first value in a step.
         rate: How fast the template learns.
     """
@@ -75,7 +56,6 @@ class Shape(Cue[ShapeModel]):
     template: int = count(12, 8, 32)
     scale_gain: float = number(0.8, 0, 2)
     aspect_gain: float = number(0.4, 0, 2)
-    filter_share: float = number(0.0, 0, 1)
     stiffness: float = number(0.01, 0, 1)
     rate: float = number(0.03, 0, 1)
 
@@ -97,24 +77,8 @@ class Shape(Cue[ShapeModel]):
         return (alike.clamp(min=0) - 1) * self.sharpness
 
     def refine(self, model: ShapeModel, frames: Frames, boxes: Tensor) -> Tensor:
-        return self.resize(model, frames, boxes, None)
-
-    def resize(
-        self, model: ShapeModel, frames: Frames, boxes: Tensor, probe: ScaleProbe | None
-    ) -> Tensor:
-        """Do what `refine` does, with a correlation filter's say in the scale.
-
-        Args:
-            model: The model.
-            frames: The step's pictures.
-            boxes: [T, 4].
-            probe: What the filter found, if there is one.
-
-        Returns:
-            Boxes [T, 4] with the same centres.
-        """
         fit = align(frames, _region(boxes), model["template"], grid=self._grid)
-        return self._resized(boxes, fit, probe, model["aspect"])
+        return self._resized(boxes, fit, model["aspect"])
 
     @unless_idle
     def adapt(self, model: ShapeModel, frames: Frames, boxes: Tensor, amount: Tensor) -> ShapeModel:
@@ -126,18 +90,11 @@ class Shape(Cue[ShapeModel]):
         return model | {"aspect": model["aspect"] + (factors[:, 0] / factors[:, 1]).log()}
 
     @fused
-    def _resized(
-        self, boxes: Tensor, fit: Tensor, probe: ScaleProbe | None, first_aspect: Tensor
-    ) -> Tensor:
-        """Take the steps that `align` found for boxes [T, 4], and one up the `probe`'s slope."""
+    def _resized(self, boxes: Tensor, fit: Tensor, first_aspect: Tensor) -> Tensor:
+        """Take the steps that `align` found for boxes [T, 4]."""
         trust = fit[:, :1].clamp(min=0).square()
         gains = constant((self.scale_gain * _STEP, self.aspect_gain * _STEP), boxes.device)
         scale, aspect = (fit[:, 1:].clamp(-1, 1) * trust * gains).unbind(1)
-        if probe is not None:
-            slope = probe.matches[:, 0] - probe.matches[:, 1] - (probe.bias - _USEFUL).clamp(min=0)
-            steps = (slope * probe.steps * _STEPS_PER_MATCH).clamp(-_MOST_STEPS, _MOST_STEPS)
-            rigid = ((fit[:, 0] - _DEFORMED) / (_RIGID - _DEFORMED)).clamp(0, 1)
-            scale = scale.lerp(steps * (self.scale_gain * _STEP), rigid * self.filter_share)
         aspect = aspect.add(first_aspect - _log_aspect(boxes), alpha=self.stiffness / 2)
         factors = torch.stack([scale + aspect, scale - aspect], 1).exp()
         return around(centers(boxes), sizes(boxes) * factors)

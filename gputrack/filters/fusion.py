@@ -76,7 +76,7 @@ _UNSURE = 0.02
 # over so many seconds of that, a leap is forgiven.
 _RECOGNISED, _RECOVERY = (0.7, 1.0), 1.0
 # Under this probability that it is on its target, a box is not visible.
-_BELIEVED = 0.5
+_BELIEVED = 0.55
 
 
 class Lead(TypedDict):
@@ -303,8 +303,7 @@ class Fusion(Filter[State, Prediction]):
             same = ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
             at_base = (matches * same).amax(1) * granted
             utility = best.utility.masked_fill(~granted, -torch.inf)
-            distractor = responses.distractor(matches, cells, best.boxes)
-            table[jobs] = Reading(utility, best.match, at_base, distractor, best.boxes).packed()
+            table[jobs] = best._replace(utility=utility, at_base=at_base).packed()
         near, far = table[0::2], table[1::2]
         first, second = Reading.unpacked(near), Reading.unpacked(far)
         won = Reading.unpacked(near.where((first.utility >= second.utility)[:, None], far))

@@ -20,7 +20,6 @@ from gputrack.filters import (
     outlining,
     peaks,
     redetection,
-    refinement,
     truncation,
     verification,
     vetoes,
@@ -32,10 +31,11 @@ from gputrack.filters.exclusion import Crowd
 from gputrack.filters.peaks import Peaks, Prediction, inside, sound
 from gputrack.filters.search import Search
 from gputrack.filters.soft import ramp
-from gputrack.filters.turns import turns
 from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
 
+# Until a target is this many steps old, its cues learn from every one.
+_YOUNG = 6
 # The covered share from which a target counts as occluded by another.
 _OCCLUDED = 0.15
 # A target that is this far hidden cannot match this well: the peak is another's, and it coasts.
@@ -113,7 +113,9 @@ class Hypotheses(Filter[Peaks, Prediction]):
                 self.search, self.follow_above, self.seen_above, self.lookalikes
             )
             choice = redetection.or_redetected(rules, choice, outline, prior, evidence, step)
-        refined = refinement.refined(choice, evidence, self.seen_above, self.learn_every, step)
+        refined = choice.boxes
+        for cue, model in evidence:
+            refined = cue.refine(model, evidence.frames, refined)
         return self._concluded(prior, _Findings(found, choice, outline, refined, crowd), step)
 
     @fused
@@ -198,7 +200,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             "least_cover": least_cover,
             "score": score,
         }
-        turn = turns(self.learn_every, step).masked_fill(choice.overruled, 1.0)
+        turn = self._turn(step).masked_fill(choice.overruled, 1.0).masked_fill(found, _RELEARN)
         margins = truncation.widened(outlining.shown(new, box), new["overhang"])
         variances = (prior.variance * step.side.square() / 2)[:, None].expand(-1, 2)
         return new, Estimate(
@@ -207,7 +209,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             torch.diag_embed(variances),
             score * (belief["recent"] / _CLEAR).clamp(max=1),
             follow & (score > self.believe_above),
-            learn * turn.masked_fill(found, _RELEARN),
+            learn * turn,
         )
 
     def _distractors(
@@ -220,6 +222,11 @@ class Hypotheses(Filter[Peaks, Prediction]):
         return remember(
             old, (found.centers, followed.maximum(alike * clear[:, None])), center, step
         )
+
+    def _turn(self, step: Step) -> Tensor:
+        """Return [T]: for how many steps this view stands. Targets take turns, to even the load."""
+        steps = (self.learn_every / step.dt).round().clamp(1, 8).where(step.noise.age >= _YOUNG, 1)
+        return steps * ((step.noise.key + step.noise.age) % steps.long() == 0)
 
 
 @fused

@@ -11,12 +11,7 @@ __all__ = ["NAMES", "get"]
 _HYBRID = Recipe(
     name="hybrid",
     filter=Hypotheses(),
-    cues=(
-        Correlation(center_prior=0.7),
-        Foreground(),
-        Shape(sharpness=0, filter_share=0.5),
-        Identity(sharpness=0),
-    ),
+    cues=(Correlation(center_prior=0.7), Foreground(), Shape(sharpness=0), Identity(sharpness=0)),
 )
 _FAST = Recipe(
     name="fast",

@@ -38,7 +38,7 @@ def _to_2(columns: State, pattern: State) -> State:
         labels, rest = columns["labels"][:, None], (0, pattern["votes"].shape[1] - 1)
         columns["classes"] = pad(labels, rest, value=-1)
         columns["votes"] = pad(((labels != -1) & columns["detected"][:, None]).float(), rest)
-    for name in (*_BLANK_2, *(name for name in pattern if name.endswith(".scale_bias"))):
+    for name in _BLANK_2:
         if name in pattern and name not in columns and "boxes" in columns:
             columns[name] = pattern[name].new_zeros(len(columns["boxes"]), *pattern[name].shape[1:])
     return hypotheses_2.completed(hypotheses_2.regridded(columns, pattern), pattern)
