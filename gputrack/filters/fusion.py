@@ -303,7 +303,8 @@ class Fusion(Filter[State, Prediction]):
             same = ramp(iou(cells, base.boxes[rows, None]), 0.1, _DISPUTE)
             at_base = (matches * same).amax(1) * granted
             utility = best.utility.masked_fill(~granted, -torch.inf)
-            table[jobs] = best._replace(utility=utility, at_base=at_base).packed()
+            distractor = responses.distractor(matches, cells, best.boxes)
+            table[jobs] = Reading(utility, best.match, at_base, distractor, best.boxes).packed()
         near, far = table[0::2], table[1::2]
         first, second = Reading.unpacked(near), Reading.unpacked(far)
         won = Reading.unpacked(near.where((first.utility >= second.utility)[:, None], far))

@@ -16,6 +16,14 @@ _REACH, _RIGIDITY = 0.8, 0.14
 _APART = 0.2
 
 
+class Cell(NamedTuple):
+    """The best box of each window. Tensors are [B] unless noted."""
+
+    utility: Tensor  # its match, less the cost of its change of size, plus its prior
+    match: Tensor
+    boxes: Tensor  # [B, 4]
+
+
 class Reading(NamedTuple):
     """All that `Fusion` takes from the network's windows. Tensors are [B] unless noted."""
 
@@ -59,20 +67,18 @@ def nearness(cells: Tensor, boxes: Tensor) -> Tensor:
     return (offsets.square().sum(2) * (-0.5 / _REACH**2)).exp()
 
 
-def best(matches: Tensor, cells: Tensor, prior: Tensor, windows: Tensor) -> Reading:
+def best(matches: Tensor, cells: Tensor, prior: Tensor, windows: Tensor) -> Cell:
     """Choose one of the boxes `cells` [B, N, 4], by `matches` and `prior` [B, N].
 
     As in SiamRPN (Li et al. 2018), a box loses by its change of scale and aspect from the
-    window's box [B, 4]. The result's `at_base` is 0.
+    window's box [B, 4].
     """
     width, height = (sizes(cells) / sizes(windows)[:, None]).log().unbind(2)
     change = ((width + height).abs() / 2 + (width - height).abs()).exp()
     rated = matches.clamp(min=0) * ((1 - change) * _RIGIDITY).exp()
     utility, cell = (rated + prior).max(1, keepdim=True)
     boxes = cells.take_along_dim(cell[..., None], 1)[:, 0]
-    match = matches.gather(1, cell)[:, 0]
-    rival = distractor(matches, cells, boxes)
-    return Reading(utility[:, 0], match, torch.zeros_like(match), rival, boxes)
+    return Cell(utility[:, 0], matches.gather(1, cell)[:, 0], boxes)
 
 
 def distractor(matches: Tensor, cells: Tensor, chosen: Tensor) -> Tensor:
