@@ -152,7 +152,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         self, prior: Prediction, findings: _Findings, step: Step
     ) -> tuple[Peaks, Estimate]:
         """Settle the box, the belief, the distractors, and how much the cues may learn."""
-        state, (others, choice, outline, refined, crowd) = prior.state, findings
+        state, (others, choice, outline, _, crowd) = prior.state, findings
         follow, found = choice.posterior > self.follow_above, choice.redetected
         seen = follow & (choice.match > self.seen_above)
         # What has always covered a target is no occluder: a face may be tracked inside a body.
@@ -160,29 +160,12 @@ class Hypotheses(Filter[Peaks, Prediction]):
         cover = crowd.cover - least_cover
         clear = choice.clear * follow * (1 - ramp(cover, _OCCLUDED))
         learn = ramp(choice.match, self.learn_above) * clear
+        trust = ramp(choice.match, self.seen_above) * clear
 
-        peak = ~(found | choice.overruled)
-        trust = ramp(choice.match, self.seen_above) * clear * peak
-        box = choice.boxes.lerp(refined, trust[:, None])
-        borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * peak
-        box = box + (prior.box - box) * borrowed[:, None]
-        center, margins = centers(box).where(follow[:, None], prior.centers[:, 0]), state["margins"]
+        center, box, margins = _placed(prior, findings, cover, trust, follow, step)
+        moved = peaks.moved(prior, center[:, 0], follow, seen, step) | {"margins": margins}
         if outline is not None:
-            pull = outlining.centering(around(center, sizes(box)), outline, choice.match)
-            pull = (pull * choice.clear * (1 - crowd.contact) * ~found)[:, None]
-            center = center + (centers(outline.boxes) - center) * pull
-            margins = margins * (1 - pull)
-        center = inside(center[:, None], step)
-        box = sound(around(center[:, 0], sizes(box)), step)
-
-        moved = peaks.moved(prior, center[:, 0], follow, seen, step)
-        if outline is not None:
-            moved |= {"margins": margins, "lead_steps": state["lead_steps"] * ~found}
-            margins = outlining.margins(moved, box, outline, choice.match, choice.clear, follow)
-            margins = outlining.shown(moved, box).where(choice.overruled[:, None], margins)
-            margins = margins * ~found[:, None]
-            cut = truncation.entered(state, box, outline.boxes, follow & ~found, step.frames.sizes)
-            moved = cast(Peaks, moved | cut) | {"overhang": cut["overhang"] * ~found[:, None]}
+            moved = _outlined(moved, box, outline, choice, follow, step)
         motion = box, prior.centers[:, 0], moved["mean_velocity"]
         view = verification.View(*motion, choice.posterior, choice.similarity, follow, found)
         belief, score = verification.weigh(state, view, outline, step)
@@ -192,7 +175,6 @@ class Hypotheses(Filter[Peaks, Prediction]):
         strong = follow & (choice.match > self.search.search_below)
         new = cast(Peaks, moved | belief) | {
             "box": box,
-            "margins": margins,
             "centers": torch.cat([center, places], 1),
             "matches": torch.cat([choice.match[:, None], strengths], 1),
             "weak_for": (state["weak_for"] + step.dt).masked_fill(strong, 0.0),
@@ -232,3 +214,42 @@ class Hypotheses(Filter[Peaks, Prediction]):
 @fused
 def _crowd(prior: Prediction, others: Tensor) -> Crowd:
     return exclusion.crowd(prior.box, prior.state["score"] > verification.DOUBTED, others)
+
+
+def _placed(
+    prior: Prediction, findings: _Findings, cover: Tensor, trust: Tensor, follow: Tensor, step: Step
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the inner box's centre [T, 1, 2], that box [T, 4], and the margins [T, 4] left to it.
+
+    A peak takes the share `trust` [T] of the cues' refinement. A target coasts where bool `follow`
+    [T] is false, and as far as it matches too well for the `cover` [T] that neighbours put on it.
+    """
+    _, choice, outline, refined, crowd = findings
+    peak = ~(choice.redetected | choice.overruled)
+    box = choice.boxes.lerp(refined, (trust * peak)[:, None])
+    borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * peak
+    box = box + (prior.box - box) * borrowed[:, None]
+    center = centers(box).where(follow[:, None], prior.centers[:, 0])
+    margins = prior.state["margins"]
+    if outline is not None:
+        pull = outlining.centering(around(center, sizes(box)), outline, choice.match)
+        pull = (pull * choice.clear * (1 - crowd.contact) * ~choice.redetected)[:, None]
+        center = center + (centers(outline.boxes) - center) * pull
+        margins = margins * (1 - pull)
+    center = inside(center[:, None], step)
+    return center, sound(around(center[:, 0], sizes(box)), step), margins
+
+
+def _outlined(
+    state: Peaks, box: Tensor, outline: Outline, choice: Choice, follow: Tensor, step: Step
+) -> Peaks:
+    """Fit the margins around `box` [T, 4] to the mask. A re-detected target starts without any."""
+    kept = ~choice.redetected
+    state = state | {"lead_steps": state["lead_steps"] * kept}
+    margins = outlining.margins(state, box, outline, choice.match, choice.clear, follow)
+    margins = outlining.shown(state, box).where(choice.overruled[:, None], margins)
+    cut = truncation.entered(state, box, outline.boxes, follow & kept, step.frames.sizes)
+    return cast(Peaks, state | cut) | {
+        "margins": margins * kept[:, None],
+        "overhang": cut["overhang"] * kept[:, None],
+    }
