@@ -29,6 +29,7 @@ from gputrack.filters.candidates import Candidates, Choice
 from gputrack.filters.distractors import remember
 from gputrack.filters.exclusion import Crowd
 from gputrack.filters.peaks import Peaks, Prediction, inside, sound
+from gputrack.filters.redetection import VIVID
 from gputrack.filters.search import Search
 from gputrack.filters.soft import ramp
 from gputrack.ops.boxes import around, centers, sizes
@@ -173,6 +174,9 @@ class Hypotheses(Filter[Peaks, Prediction]):
         exposing = learn * ~found * centered
         places, strengths = self._distractors(prior, others, center, exposing, step)
         strong = follow & (choice.match > self.search.search_below)
+        if outline is not None:
+            # Cues that have learnt the background match it well, which must not end the search.
+            strong = strong & ~((outline.presence < _SLIPPED) & (outline.vividness > VIVID))
         new = cast(Peaks, moved | belief) | {
             "box": box,
             "centers": torch.cat([center, places], 1),

@@ -31,7 +31,7 @@ class Peaks(Belief, Outlining, Truncation):
     velocity: Tensor  # [T, 2] in pixels a second, over the last frames
     mean_velocity: Tensor  # [T, 2]
     innovation: Tensor  # [T]: its mean square, in target sides
-    weak_for: Tensor  # [T] seconds since the last good match
+    weak_for: Tensor  # [T] seconds since the last good match on a box of the target's colours
     hidden_for: Tensor  # [T] seconds since the last fair one
     least_cover: Tensor  # [T]: the least that other targets have ever covered of it
     score: Tensor  # [T]: the belief that the box is on its target

@@ -20,8 +20,9 @@ from gputrack.ops.boxes import around, centers, intersection, sizes
 from gputrack.ops.fusing import fused
 from gputrack.ops.tensors import constant, kept, known_zero
 
-# Only a target whose first box a search by colour found this well is ever searched for.
-_VIVID = 0.3
+VIVID = 0.3
+"""Only a target whose first box a search by colour found this well is ever searched for."""
+
 # Under this share of its first colours, a target is as good as lost.
 _FADED = 0.6
 # A target whose box is worth less than this is searched for.
@@ -114,7 +115,7 @@ def _worth(
     count = step.noise.key + step.noise.age
     turn = (count % _OFTEN == 0).where(step.noise.age < _NEW, count % _SELDOM == 0)
     survey = turn & (ramp(model["distractor"], MISTAKEN) < 1)
-    return worth, (((worth < _SOUGHT) | survey) & (model["vividness"] > _VIVID)).float()
+    return worth, (((worth < _SOUGHT) | survey) & (model["vividness"] > VIVID)).float()
 
 
 @fused
@@ -184,7 +185,7 @@ def _fitted(
     matches = _BEST * (1 - ramp(blob.clutter, _CLEAN)) * ramp(blob.similarity, _UNLIKE) * fit
     return _Redetection(
         boxes.where(wanted[:, None], step.boxes),
-        (matches * ramp(model["vividness"], _VIVID)).where(wanted, 0.0),
+        (matches * ramp(model["vividness"], VIVID)).where(wanted, 0.0),
         blob.area / sizes(boxes).prod(1),
     )
 
@@ -206,6 +207,9 @@ def _preferred(
     offsets = (centers(blob.boxes)[:, None] - prior.centers) / step.side[:, None, None]
     distractor = suspicion(offsets.square().sum(2)[:, None], prior.state["matches"][:, 1:])
     distance, sought = offsets[:, 0].norm(dim=1), worth < _SOUGHT
+    # The mask may still be on a target from which the box has slipped.
+    masked = (centers(blob.boxes) - centers(prior.state["mask_box"])).norm(dim=1) / step.side
+    distance = distance.minimum(masked)
     # Once a target with a distractor has left the frame, no blob can be told from it.
     place, margin = prior.centers[:, 0], sizes(step.boxes) * _EDGE
     gone = ((place < margin) | (place > step.frames.sizes - margin)).any(1) & (step.hidden > AWAY)

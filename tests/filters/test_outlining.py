@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from gputrack import scenes
+from gputrack import Recipe, cues, filters, scenes, track
 from gputrack.cues.foreground import Outline
 from gputrack.filters import outlining
 from tests import test_long_term as long_term
@@ -103,3 +103,19 @@ def test_a_bar_that_darts_off_between_specks_of_its_colours_is_kept(device):
         long_term.follow(scene, "hybrid", device)[0], enclosing(bar[:, None], angles[:, :1])
     )
     assert overlap.mean() > 0.7 and overlap[-1] > 0.7
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_template_that_fits_the_background_does_not_end_the_search(seed, device):
+    """The target leaps off a grey copy of itself, further than its distant twin at first allows."""
+    own = long_term.boxes(np.where(np.arange(80) < 20, 60, 130), 80, 24, 24)
+    path = np.stack(np.broadcast_arrays(own[0], long_term.boxes(270, 200, 24, 24), own), 1)
+    pattern = np.random.default_rng(seed).choice([0.4, 1], (6, 6, 1)).repeat(4, 0).repeat(4, 1)
+    red = pattern * (230, 30, 30)
+    scene = scenes.Scene(path, looks=[pattern * (230, 230, 230), red, red], seed=seed, fps=10)
+    recipe = Recipe(
+        filter=filters.Hypotheses(search=filters.Search(windows=0)),
+        cues=(cues.Correlation(), cues.Foreground(sharpness=0.01)),
+    )
+    *_, last = track(scene, own[:1], method=recipe, device=device, fps=10)
+    assert scenes.overlap(last.boxes, own[-1]).item() > 0.8
