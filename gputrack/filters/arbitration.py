@@ -24,6 +24,10 @@ _MARGIN, _OUTLINE = 1.7, 0.5
 _SOME_HOLD = 0.1, 0.3
 # After this many seconds out of view, a match must be at par to bring a target back.
 _STALE = 1.0
+# A match stands alone if the base filter's box and every other object get under this share of it.
+_ALONE = 0.5
+# Such a match keeps the network's box in place from this share of a sure one.
+_FAINT = 0.8
 # The network's lead in match counts for at most this times the log-odds that overruling pays.
 _WARRANT = 0.2
 # The log-odds that overruling pays over the next six seconds: a logistic regression on real
@@ -86,10 +90,15 @@ def settle(
     # Bad odds bring the network back from another object, but leave it its outline of this one.
     warrant = odds.clamp(min=0).where(together, odds) * _WARRANT
     disputed = (network.overlap < DISPUTE) | ~base.seen
-    advantage = (own["advantage"] + (claim - rival).minimum(warrant) * step.dt) * disputed
+    gain = (claim - rival).minimum(warrant) * step.dt
+    # Too weak to overrule is not wrong: a lone match outlasts a base filter that sees nothing.
+    alone = network.at_base.maximum(network.distractor) < claim * _ALONE
+    holds = ~base.seen & alone & (claim > rules.sure_above * _FAINT)
+    held = own["advantage"].clamp(min=0) + gain.clamp(min=0)
+    advantage = held.where(holds, own["advantage"] + gain) * disputed
     won = network.called & (advantage > rules.patience)
     beaten = (advantage < -rules.patience) | (trust == 0)
-    leads = ~together & (advantage > 0)
+    leads = ~together & (holds | (advantage > 0))
     return Verdict(claim > bar, leads, won, beaten, advantage * ~(won | beaten), odds)
 
 

@@ -18,8 +18,10 @@ from gputrack.ops.frames import Frames
 DISPUTE = 0.45
 """Under this IoU, the network and the base filter dispute at least the target's outline."""
 
-# The two boxes are on one object from this IoU.
-_TOGETHER = 0.3
+# Two boxes are on one object from this IoU, and on different ones under that.
+_TOGETHER, _APART = 0.3, 0.1
+# A distractor with this share of the best match is as likely to be the target.
+_ALIKE = 0.8
 # A move of this many sides in a step is a find, not a motion.
 _JUMP = 0.8
 # The base filter's change of size carries the network's box by at most this factor in a step. More
@@ -115,7 +117,11 @@ def updated(
     """Move the `expected` boxes [T, 4] towards those read, in full from the match `sure_above`."""
     called = reading.utility.isfinite()
     match = reading.match.clamp(0, 1).where(called, own["network_match"])
-    gain = ramp(match, 0, sure_above) * called
+    # A leap to one of two like objects would take the other out of the next window.
+    leaps = called & (iou(reading.boxes, expected) < _APART) & ~base.seen
+    torn = leaps & (reading.distractor > match * _ALIKE)
+    match = reading.at_base.where(torn, match)
+    gain = ramp(match, 0, sure_above) * (called & ~torn)
     box = towards(expected, reading.boxes, gain * _CENTER_GAIN, gain * _SIZE_GAIN)
     overlap = iou(box, base.boxes)
     pull = (base.scores * base.seen).square() * ((overlap > _TOGETHER) & called) * _ANCHOR
@@ -132,7 +138,7 @@ def updated(
 def velocity(own: Lead, box: Tensor, expected: Tensor, dt: Tensor) -> Tensor:
     """Return [T, 2]: the network's velocity after a move to `box` [T, 4]. A leap does not count."""
     old, moved = own["network_velocity"], centers(box) - centers(own["network_box"])
-    return smoothed(old, moved, dt).where((iou(box, expected) > 0.1)[:, None], old)
+    return smoothed(old, moved, dt).where((iou(box, expected) > _APART)[:, None], old)
 
 
 def towards(start: Tensor, end: Tensor, of_center: Tensor, of_size: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from gputrack.filters.soft import ramp
 from gputrack.ops.boxes import around, centers, iou, sizes
 
 REST = 0.3
-"""Seconds between the calls for a lost target, and from a matched detection to the next call."""
+"""Seconds from a matched detection to the next call."""
 
 _CPU_CALLS, _GPU_CALLS = 24, 256
 # A doubtful target's wait for a call counts this many times, and a lost one's.
@@ -33,7 +33,7 @@ def priorities(
     settled = base.seen & (overlap > DISPUTE) & (own["network_match"] > sure_above)
     weight = torch.full_like(overlap, _DOUBTFUL).masked_fill(settled, 1.0)
     waited = own["since_call"] + step.dt
-    due = (waited > step.lost * ~base.seen * REST) & (own["network_trust"] > 0)
+    due = (waited > 0) & (own["network_trust"] > 0)
     urgency = waited * weight.masked_fill(step.lost, _LOST) * due
     return torch.stack([urgency, urgency * (base.seen & (overlap < _ELSEWHERE))], 1)
 

@@ -1,12 +1,13 @@
 """When the network may overrule the base filter, and how much of the reported box is its own."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 import torch
 
-from gputrack import Recipe, Tracker, cues, filters
+from gputrack import Recipe, Status, Tracker, cues, filters
 from gputrack.filters import arbitration, responses
 from gputrack.filters.base import Estimate, Filter
 from tests.core.world import assert_sane, box, draw, overlap, pair, started
@@ -100,3 +101,31 @@ def test_a_correlation_filter_that_the_base_does_not_ask_is_left_alone(device):
     recipe = Recipe(filter=filters.Fusion(base=Still()), cues=parts)
     assert_sane(tracks := started(recipe, 8, device=device).tracks)
     assert overlap(tracks, pair(8)).min() > 0.6
+
+
+def weakly_seen(things, match, monkeypatch):
+    """Return the tracks once a lost target has shown as `things`, at the network's `match`."""
+    calls = itertools.count()
+
+    def weakened(self, templates, crops, search=Blob.search):
+        logits, edges = search(self, templates, crops)
+        return logits * (match if next(calls) else 1), edges
+
+    monkeypatch.setattr(Blob, "search", weakened)
+    return lost_and_back(things, "cpu")
+
+
+def test_a_lone_weak_match_is_reported_though_not_believed(monkeypatch):
+    tracks = weakly_seen([right := box(114, 50, 24, 28)], 0.55, monkeypatch)
+    assert overlap(tracks, [right]).item() > 0.6 and not tracks.visible.item()
+
+
+def test_one_of_two_weak_matches_is_not_reported(monkeypatch):
+    tracks = weakly_seen([box(42, 50, 24, 28), box(114, 50, 24, 28)], 0.55, monkeypatch)
+    assert overlap(tracks, [box(80, 50)]).item() > 0.9
+
+
+def test_a_lost_target_gets_every_call_that_the_budget_has_to_spare(monkeypatch):
+    monkeypatch.setattr(Blob, "batches", [])
+    assert lost_and_back([], "cpu").status.item() == Status.LOST
+    assert Blob.batches == [1] * 71
