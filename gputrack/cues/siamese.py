@@ -12,7 +12,7 @@ from gputrack.base.errors import InputError, check_count
 from gputrack.base.parts import choice
 from gputrack.cues.base import Cue
 from gputrack.networks.base import SiameseNetwork
-from gputrack.networks.runner import Response, Runner
+from gputrack.networks.runner import Framing, Response, Runner
 from gputrack.ops.boxes import iou
 from gputrack.ops.frames import Frames
 
@@ -32,6 +32,7 @@ class SiameseModel(_Optional):
 
     template: Tensor  # [T, ...]
     color: Tensor  # [T, 3]: the first frame's mean, which fills what a window shows outside it
+    pixel: Tensor  # [T, 2]: the proportions of a crop's pixel, which the first box has set
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,9 +82,13 @@ class Siamese(Cue[SiameseModel]):
         self._runner(device)
 
     def start(self, frames: Frames, boxes: Tensor) -> SiameseModel:
-        color = _mean_colors(frames)
-        template = self._runner(boxes.device).template(frames, boxes, color)
-        return {"template": template, "color": color}
+        runner = self._runner(boxes.device)
+        framing = runner.framing(boxes, _mean_colors(frames))
+        template = runner.template(frames, boxes, framing)
+        return {"template": template, "color": framing.colors, "pixel": framing.pixels}
+
+    def rescale(self, model: SiameseModel, factors: Tensor) -> SiameseModel:
+        return model | {"pixel": model["pixel"] * factors}
 
     def search(self, model: SiameseModel, frames: Frames, boxes: Tensor) -> Response:
         """Run the network once for each row.
@@ -97,8 +102,8 @@ class Siamese(Cue[SiameseModel]):
             The log-odds [B, N] that each of a window's cells is on the target, and the box
             [B, N, 4] that each gives.
         """
-        runner = self._runner(boxes.device)
-        return runner.search(model["template"], frames, boxes, model["color"], self.search_size)
+        runner, framing = self._runner(boxes.device), Framing(model["color"], model["pixel"])
+        return runner.search(model["template"], frames, boxes, framing, self.search_size)
 
     def observe(
         self, model: SiameseModel, frames: Frames, windows: Tensor, active: Tensor

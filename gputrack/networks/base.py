@@ -15,12 +15,15 @@ class SiameseNetwork(nn.Module):
         stride: the crop's pixels between two cells of the answer, whose middle is the crop's.
         context: a box's width and height each grow by this share of their sum, and the template
             is the square of that area (Bertinetto et al. 2016, equation 7).
+        stretch: both crops are stretched so that a target's first box loses this share of its
+            log aspect ratio. At 0 their pixels are square, and at 1 that box is.
     """
 
     template_size: int = 127
     search_size: int = 255
     stride: float = 16
     context: float = 0.5
+    stretch: float = 0.0
 
     def template(self, crops: Tensor, sizes: Tensor) -> Tensor:
         """Describe new targets.

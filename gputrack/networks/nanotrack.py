@@ -78,6 +78,8 @@ class NanoTrack(SiameseNetwork):
 
     # It was trained on 255, but is as exact on this window, at 56% of the cost.
     search_size = 191
+    # Unstretched, a standing person is two cells wide, and shares them with the neighbours.
+    stretch = 0.5
 
     def __init__(self) -> None:
         super().__init__()

@@ -26,6 +26,13 @@ class Response(NamedTuple):
     boxes: Tensor  # [B, N, 4]: the target's box in the frame, if it does
 
 
+class Framing(NamedTuple):
+    """How each target is cropped, for its template and for every search alike."""
+
+    colors: Tensor  # [B, 3] that fill what lies outside the frame
+    pixels: Tensor  # [B, 2]: the width and height of a crop's pixel, up to a common factor
+
+
 class Runner:
     """A copy of a network, in evaluation mode, on one device and in one dtype."""
 
@@ -35,16 +42,21 @@ class Runner:
             check_count(f"{name}.{size}", getattr(network, size), 4, 2048)
         check_number(f"{name}.stride", network.stride, 1e-3, 2048)
         check_number(f"{name}.context", network.context, 0, 16)
+        check_number(f"{name}.stretch", network.stretch, 0, 1)
         with torch.inference_mode(False):
             self.network = deepcopy(network).to(device, dtype).eval()
         self._dtype = dtype
 
-    def template(self, frames: Frames, boxes: Tensor, colors: Tensor) -> Tensor:
-        """Boxes [B, 4], and the `colors` [B, 3] outside their frames -> templates [B, ...]."""
+    def framing(self, boxes: Tensor, colors: Tensor) -> Framing:
+        """Return the framing of new targets in `boxes` [B, 4], with the fill `colors` [B, 3]."""
+        return Framing(colors, sizes(boxes) ** self.network.stretch)
+
+    def template(self, frames: Frames, boxes: Tensor, framing: Framing) -> Tensor:
+        """Boxes [B, 4] -> templates [B, ...]."""
         side, parts = self.network.template_size, []
-        regions, scale = self._regions(boxes, side)
+        regions, scale = self._regions(boxes, framing.pixels, side)
         shown = (sizes(boxes) / scale).to(self._dtype)
-        for rows, rgb in self._chunks(frames, regions, colors, side):
+        for rows, rgb in self._chunks(frames, regions, framing.colors, side):
             part = self.network.template(rgb, shown[rows])
             if not isinstance(part, Tensor) or part.shape[:1] != rgb.shape[:1]:
                 raise self._breach("template", part, f"a tensor [{len(rgb)}, ...]")
@@ -52,12 +64,12 @@ class Runner:
         return torch.cat(parts).float().nan_to_num(0.0, 0.0, 0.0).contiguous()
 
     def search(
-        self, templates: Tensor, frames: Frames, boxes: Tensor, colors: Tensor, side: int | None
+        self, templates: Tensor, frames: Frames, boxes: Tensor, framing: Framing, side: int | None
     ) -> Response:
         """Look for templates [B, ...] around boxes [B, 4], in crops of `side` pixels if given."""
         side = side or self.network.search_size
-        (regions, scale), parts = self._regions(boxes, side), []
-        for rows, rgb in self._chunks(frames, regions, colors, side):
+        (regions, scale), parts = self._regions(boxes, framing.pixels, side), []
+        for rows, rgb in self._chunks(frames, regions, framing.colors, side):
             part = self.network.search(templates[rows].to(self._dtype), rgb)
             if not _is_answer(part, len(rgb)):
                 wanted = f"logits [{len(rgb)}, n, n] and distances [{len(rgb)}, 4, n, n]"
@@ -72,14 +84,14 @@ class Runner:
         distances = distances.flatten(2).mT.nan_to_num(1.0).clamp(-side, side)
         low = cells - distances[..., :2]
         edges = torch.cat([low, (cells + distances[..., 2:]).maximum(low + 1)], 2)
-        found = centers(boxes).repeat(1, 2)[:, None] + edges * scale[..., None]
+        found = centers(boxes).repeat(1, 2)[:, None] + edges * scale.repeat(1, 2)[:, None]
         return Response(logits.flatten(1), found)
 
-    def _regions(self, boxes: Tensor, side: int) -> tuple[Tensor, Tensor]:
-        """Return the squares [B, 4] to crop, and the frame's pixels in one of a crop's [B, 1]."""
-        size = sizes(boxes)
+    def _regions(self, boxes: Tensor, pixels: Tensor, side: int) -> tuple[Tensor, Tensor]:
+        """Return the regions [B, 4] to crop, and a crop's pixel's size [B, 2] in the frame's."""
+        size = sizes(boxes) / pixels
         width, height = (size + size.sum(1, keepdim=True) * self.network.context).split(1, 1)
-        scale = (width * height).sqrt() / self.network.template_size
+        scale = (width * height).sqrt() / self.network.template_size * pixels
         return around(centers(boxes), scale * side), scale
 
     def _chunks(

@@ -43,5 +43,7 @@ def _find(network: SiameseNetwork, device: torch.device, dtype: torch.dtype) -> 
     frames = Frames([Picture(pixels.to(device))], torch.zeros(1, dtype=torch.int64, device=device))
     box, color = pattern.new_tensor([[64, 64, 96, 96]]).to(device), pattern[..., 0, 0].to(device)
     runner = Runner(network, device, dtype)
-    logits, boxes = runner.search(runner.template(frames, box, color), frames, box + 5, color, None)
+    framing = runner.framing(box, color)
+    template = runner.template(frames, box, framing)
+    logits, boxes = runner.search(template, frames, box + 5, framing, None)
     return (logits[0].softmax(0)[:, None] * boxes[0]).sum(0).cpu()

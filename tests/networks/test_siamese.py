@@ -45,7 +45,35 @@ def test_each_stream_grants_its_most_urgent_requests(seed, device):
     assert len(set(jobs.tolist())) == len(jobs) == min(24, 3 * calls)
 
 
-def test_the_networks_boxes_come_back_in_the_frames_pixels(device):
+@pytest.mark.parametrize(("stretch", "aspect"), [(0, 1 / 4), (0.5, 1 / 2), (1, 1)])
+def test_a_stretched_target_has_one_shape_in_all_crops(stretch, aspect, monkeypatch):
+    shown, template, search = [], Blob.template, Blob.search
+
+    def measure(crops):
+        red = crops[0, 0] > crops[0, 1] + 0.2
+        shown.append([red.any(0).sum().item(), red.any(1).sum().item()])
+
+    def noted(self, crops, sizes):
+        shown.append(sizes[0].tolist())
+        return measure(crops) or template(self, crops, sizes)
+
+    monkeypatch.setattr(Blob, "stretch", stretch)
+    monkeypatch.setattr(Blob, "template", noted)
+    monkeypatch.setattr(Blob, "search", lambda *given: measure(given[2]) or search(*given))
+    picture = np.full((200, 200, 3), 90, np.uint8)
+    picture[60:140, 90:110] = 225, 40, 40
+    cue, boxes = cues.Siamese(network=Blob()), tensor([[90, 60, 110, 140]], "cpu")
+    model = cue.start(frames_of([picture], [0], "cpu"), boxes)
+    cue.search(model, frames_of([picture], [0], "cpu"), boxes)
+    factors, wide = tensor([[2, 1]], "cpu"), frames_of([picture.repeat(2, 1)], [0], "cpu")
+    cue.search(cue.rescale(model, factors), wide, boxes * factors.tile(2))
+    assert shown[0][0] / shown[0][1] == pytest.approx(aspect)
+    np.testing.assert_allclose(shown[1:], [shown[0]] * 3, atol=1.5)
+
+
+@pytest.mark.parametrize("stretch", [0, 1])
+def test_the_networks_boxes_come_back_in_the_frames_pixels(stretch, monkeypatch, device):
+    monkeypatch.setattr(Blob, "stretch", stretch)
     cue, boxes = cues.Siamese(network=Blob()), tensor([box(50, 40, 24, 30)], device)
     model = cue.start(frames_of([draw(boxes.tolist())], [0], device), boxes)
     truth = box(61, 33, 30, 20)
