@@ -28,6 +28,8 @@ _STALE = 1.0
 _ALONE = 0.5
 # Such a match keeps the network's box in place from this share of a sure one.
 _FAINT = 0.8
+# A window holds no other object of the target's kind if the rest of it matches worse than this.
+_EMPTY = -0.1
 # The network's lead in match counts for at most this times the log-odds that overruling pays.
 _WARRANT = 0.2
 # The log-odds that overruling pays over the next six seconds: a logistic regression on real
@@ -56,7 +58,7 @@ class Verdict(NamedTuple):
     """How the network stands against the base filter after a step: [T] each."""
 
     found: Tensor  # bool: its match is enough to say that the target is in view
-    leads: Tensor  # bool: it is ahead, and on another object
+    leads: Tensor  # bool: it is ahead and on another object, and its box is reported
     won: Tensor  # bool: the base filter moves to its box
     beaten: Tensor  # bool: it moves to the base filter's
     advantage: Tensor  # its lead in match, summed over a dispute that goes on
@@ -98,7 +100,9 @@ def settle(
     advantage = held.where(holds, own["advantage"] + gain) * disputed
     won = network.called & (advantage > rules.patience)
     beaten = (advantage < -rules.patience) | (trust == 0)
-    leads = ~together & (holds | (advantage > 0))
+    # In a crowd, a match under par is more often a stranger than the coasting box is wrong.
+    reported = won | (claim > PAR) | (network.distractor < _EMPTY)
+    leads = ~together & (holds | (advantage > 0)) & reported
     return Verdict(claim > bar, leads, won, beaten, advantage * ~(won | beaten), odds)
 
 

@@ -125,6 +125,13 @@ def test_one_of_two_weak_matches_is_not_reported(monkeypatch):
     assert overlap(tracks, [box(80, 50)]).item() > 0.9
 
 
+@pytest.mark.parametrize(("match", "reported"), [(0.55, False), (1, True)])
+def test_beside_a_faint_distractor_only_a_strong_match_is_reported(match, reported, monkeypatch):
+    right = box(114, 50, 24, 28)
+    tracks = weakly_seen([right, box(142, 50, 9, 28)], match, monkeypatch)
+    assert overlap(tracks, [right if reported else box(80, 50)]).item() > 0.6
+
+
 def test_a_lost_target_gets_every_call_that_the_budget_has_to_spare(monkeypatch):
     monkeypatch.setattr(Blob, "batches", [])
     assert lost_and_back([], "cpu").status.item() == Status.LOST
