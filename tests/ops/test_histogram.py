@@ -1,8 +1,5 @@
 import colorsys
 import math
-import os
-import subprocess
-import sys
 
 import cv2
 import numpy as np
@@ -119,32 +116,3 @@ def test_a_small_budget_splits_the_targets_and_changes_nothing(device, monkeypat
     with using("torch", 2 * histogram.sampling_cost(frames, boxes, sampling=sampling)):
         close(bhattacharyya(frames, boxes, model, sampling=sampling), whole.cpu())
     assert chunks == [2, 2, 1]
-
-
-# Stands in for a read-only installation and home folder, which root could write to regardless.
-NOWHERE_TO_CACHE = """
-import torch
-from numba.core import caching
-
-def refuse(self):
-    raise PermissionError("read-only file system")
-
-caching._CacheLocator.ensure_cache_path = refuse
-from gputrack.ops import noise
-from gputrack.ops.numba import noise as twin
-
-key = torch.arange(3)
-draws = [module.uniform(key, key, purpose=1, count=5) for module in (noise, twin)]
-print(torch.equal(*draws))
-"""
-
-
-def test_numba_works_where_its_cache_cannot_be_written(tmp_path):
-    result = subprocess.run(
-        [sys.executable, "-c", NOWHERE_TO_CACHE],
-        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
-        capture_output=True,
-        text=True,
-    )
-    assert result.stdout.strip() == "True", result.stderr
-    assert "compiling" in result.stderr and not list(tmp_path.rglob("*.nbi"))

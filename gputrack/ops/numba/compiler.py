@@ -6,9 +6,11 @@ the kernel is a plain function that Numba's threads call.
 """
 
 import ast
+import hashlib
 import inspect
 from collections.abc import Callable
 from functools import cache
+from importlib import resources
 from types import FunctionType
 from typing import Any
 
@@ -21,6 +23,20 @@ from numba.core import cgutils, codegen, compiler, registry, types
 intrinsic: Any = extending.intrinsic
 _njit: Any = numba.njit
 _WORD = ir.IntType(64)
+
+
+def _source_digest() -> str:
+    """Hash the modules from which kernels take their helpers and constants."""
+    digest = hashlib.sha256()
+    for package in ("gputrack.ops", "gputrack.ops.numba"):
+        for file in sorted(resources.files(package).iterdir(), key=lambda file: file.name):
+            if file.name.endswith(".py") and file.is_file():
+                digest.update(file.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+# Read on import: an upgrade may replace the files while this process still runs the old code.
+_SOURCES = _source_digest()
 
 
 class _Unassembled(codegen.JITCodeLibrary):
@@ -91,7 +107,8 @@ def threaded(function: Any) -> Any:
         co_filename=source.co_filename, co_firstlineno=source.co_firstlineno
     )
     entry = FunctionType(code, {"_run": run, "__name__": function.__module__}, function.__name__)
-    entry.__qualname__ = function.__qualname__
+    # It watches only that file, and would run old code after an upgrade had changed a helper.
+    entry.__qualname__ = f"{function.__qualname__}_{_SOURCES}"
     try:
         return _njit(nogil=True, cache=True)(entry)
     except RuntimeError:  # Numba found nowhere to write its cache: compile in every process.
