@@ -1,6 +1,6 @@
 """One time step of all targets: predict, measure, associate, update, learn."""
 
-from typing import Any
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -10,10 +10,12 @@ from gputrack.cues.base import NOMINAL_FPS
 from gputrack.cues.guard import guarded
 from gputrack.filters.base import Evidence, Step
 from gputrack.inputs.batch import FrameBatch
-from gputrack.lifecycle import ends, identities, status
+from gputrack.lifecycle import ends, identities, members, status
 from gputrack.lifecycle.checks import check_columns
 from gputrack.lifecycle.matches import apply_matches
+from gputrack.lifecycle.members import Member
 from gputrack.methods.recipe import Recipe
+from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
 from gputrack.state.detections import DetectorRun
 from gputrack.state.table import Table
@@ -21,6 +23,15 @@ from gputrack.state.targets import Targets
 
 # After a long gap, one view still counts for no more than this many.
 _MOST_LEARNING = 4.0
+
+
+class Found(NamedTuple):
+    """What one tracker has made of a step."""
+
+    member: Member
+    step: Step
+    evidence: Evidence  # its cues, with what they have observed
+    amount: Tensor  # [T]: how much they may learn from this view
 
 
 def advance(
@@ -37,16 +48,17 @@ def advance(
         return identities.admit(recipe, table, batch, run, outcome, seed)
     live, matches = table.keep(rows), None
     targets = Targets.of(live.columns, len(recipe.cues))
-    step = Step.of(targets, frames := batch.frames(targets.streams), batch.elapsed(frames))
-    evidence = Evidence(guarded(recipe.cues), targets.models, frames)
+    dt = batch.elapsed(frames := batch.frames(targets.streams))
 
-    prediction = predict(recipe, targets, evidence, step)
-    targets, amount = measure(recipe, targets, prediction, evidence, step)
+    found = [measure(member, frames, dt) for member in members.split(recipe, targets)]
+    targets = members.voted(recipe, [each.member for each in found], targets, found[0].step)
     if run is not None:
         expiring = ends.expiring(rules, targets.bare(), frames.sizes)
-        matches = associate(rules, targets, live, evidence, batch, run, expiring)
-    targets, amount = update(recipe, targets, matches, amount)
-    columns = learn(recipe, targets, evidence, amount).columns()
+        matches = associate(rules, targets, live, found[0].evidence, batch, run, expiring)
+        targets, found = update(recipe, targets, found, matches)
+    targets = replace(targets, status=status.of(rules, targets))
+    # While the detector misses a target, its box may well be on whatever hides it.
+    columns = members.joined([learn(each, targets.credible) for each in found], targets).columns()
 
     if not recipe.built_in:
         check_columns(recipe, columns, live.columns)
@@ -57,23 +69,16 @@ def advance(
     return identities.admit(recipe, table, batch, run, matches.outcome, seed)
 
 
-def predict(recipe: Recipe, targets: Targets, evidence: Evidence, step: Step) -> Any:
-    """Let the motion model carry the filter's state to the time of the new frame."""
-    if not recipe.filter.phased:
-        return targets.filter
-    return recipe.filter.predict(targets.filter, evidence, step)
-
-
-def measure(
-    recipe: Recipe, targets: Targets, prediction: Any, evidence: Evidence, step: Step
-) -> tuple[Targets, Tensor]:
-    """Find the targets by their cues. Also return [T]: how much the cues may learn from that."""
-    find = recipe.filter.measure if recipe.filter.phased else recipe.filter.step
-    state, estimate = find(prediction, evidence, step)
+def measure(member: Member, frames: Frames, dt: Tensor) -> Found:
+    """Let one tracker predict its targets `dt` [T] seconds on, and find them by its cues."""
+    parts, targets = member
+    step = Step.of(targets, frames, dt)
+    evidence = Evidence(guarded(parts.cues), targets.models, frames)
+    state, estimate = parts.filter.step(targets.filter, evidence, step)
     hidden, since_match, amount = _timed(
         step.dt, step.hidden, targets.since_match, estimate.seen, estimate.learn
     )
-    return replace(
+    targets = replace(
         targets,
         filter=state,
         ages=step.noise.age,
@@ -83,7 +88,8 @@ def measure(
         scores=estimate.scores,
         hidden=hidden,
         since_match=since_match,
-    ), amount
+    )
+    return Found(Member(parts, targets), step, evidence, amount)
 
 
 @fused
@@ -95,22 +101,25 @@ def _timed(
 
 
 def update(
-    recipe: Recipe, targets: Targets, matches: Matches | None, amount: Tensor
-) -> tuple[Targets, Tensor]:
-    """Correct the targets by their matched detections, if any, and set their status."""
-    rules = recipe.lifecycle
-    if matches is not None:
-        # A match vouches for the frames since the last one, up to a second of them.
-        refresh = targets.since_match.clamp(max=1) * (NOMINAL_FPS * rules.refresh)
-        targets, matched = apply_matches(rules, targets, matches), matches.matched
-        state = recipe.filter.correct(targets.filter, targets.boxes, targets.velocities, matched)
-        targets, amount = replace(targets, filter=state), refresh.where(matched, amount)
-    # While the detector misses a target, its box may well be on whatever hides it.
-    return replace(targets, status=status.of(rules, targets)), amount * targets.credible
+    recipe: Recipe, targets: Targets, found: list[Found], matches: Matches
+) -> tuple[Targets, list[Found]]:
+    """Correct the reported targets, and each tracker's own, by their matched detections."""
+    rules, matched = recipe.lifecycle, matches.matched
+    # A match vouches for the frames since the last one, up to a second of them.
+    refresh = targets.since_match.clamp(max=1) * (NOMINAL_FPS * rules.refresh)
+    targets = apply_matches(rules, targets, matches)
+    targets, placed = members.at_matches(recipe, [each.member for each in found], targets, matched)
+    corrected = []
+    for each, (parts, own) in zip(found, placed, strict=True):
+        state = parts.filter.correct(own.filter, own.boxes, targets.velocities, matched)
+        member = Member(parts, replace(own, filter=state))
+        corrected.append(each._replace(member=member, amount=refresh.where(matched, each.amount)))
+    return targets, corrected
 
 
-def learn(recipe: Recipe, targets: Targets, evidence: Evidence, amount: Tensor) -> Targets:
-    """Adapt each cue's model to the final boxes, by `amount` [T]."""
-    boxes = recipe.filter.training_boxes(targets.filter, targets.boxes)
+def learn(found: Found, credible: Tensor) -> Member:
+    """Adapt one tracker's cues to its final boxes, where bool `credible` [T] is true."""
+    (parts, targets), evidence, amount = found.member, found.evidence, found.amount * credible
+    boxes = parts.filter.training_boxes(targets.filter, targets.boxes)
     models = [cue.adapt(model, evidence.frames, boxes, amount) for cue, model in evidence]
-    return replace(targets, models=models)
+    return Member(parts, replace(targets, models=models))

@@ -1,6 +1,7 @@
 """Filters: each turns cues and a motion model into an estimate."""
 
 from gputrack.filters.appearance import Appearance
+from gputrack.filters.backups import Backups
 from gputrack.filters.fusion import Fusion
 from gputrack.filters.hypotheses import Hypotheses
 from gputrack.filters.kalman import KalmanMeanShift
@@ -13,6 +14,7 @@ from gputrack.filters.search import Search
 
 __all__ = [
     "Appearance",
+    "Backups",
     "Fusion",
     "Hypotheses",
     "KalmanMeanShift",

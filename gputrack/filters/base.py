@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from gputrack.base.errors import InputError
 from gputrack.base.parts import Part
 from gputrack.cues.base import Cue
 from gputrack.ops.boxes import mean_side
@@ -20,6 +21,9 @@ from gputrack.tracks import Status
 S = TypeVar("S")
 P = TypeVar("P")
 
+# Runs of the detector up to this many frames apart, on average, count as on every frame.
+_JITTER = 1.5
+
 
 @dataclass(frozen=True)
 class Step:
@@ -31,12 +35,15 @@ class Step:
     boxes: Tensor  # [T, 4] as last reported
     hidden: Tensor  # [T] seconds since the target was last seen; 0 while it is
     lost: Tensor  # bool [T]
+    # bool [T]: a detector started the target, and has run on every frame since its last match
+    detector_led: Tensor
 
     @classmethod
     def of(cls, targets: Targets, frames: Frames, dt: Tensor) -> "Step":
         """Return the step that takes `targets` into `frames`, `dt` [T] seconds on."""
-        age, lost = _begun(targets.ages, targets.status)
-        return cls(frames, Noise(targets.keys, age), dt, targets.boxes, targets.hidden, lost)
+        given = targets.ages, targets.status, targets.detected, targets.since_match, targets.misses
+        age, lost, led = _begun(*given, dt)
+        return cls(frames, Noise(targets.keys, age), dt, targets.boxes, targets.hidden, lost, led)
 
     @cached_property
     def side(self) -> Tensor:
@@ -45,8 +52,10 @@ class Step:
 
 
 @fused
-def _begun(ages: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
-    return ages + 1, status == Status.LOST
+def _begun(
+    ages: Tensor, status: Tensor, detected: Tensor, since_match: Tensor, misses: Tensor, dt: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    return ages + 1, status == Status.LOST, detected & (since_match <= misses * dt * _JITTER)
 
 
 class Estimate(NamedTuple):
@@ -165,3 +174,11 @@ class Filter(Part, Generic[S, P]):
             Boxes [T, 4].
         """
         return boxes
+
+
+def check_parts(given: Any, cues: Any) -> None:
+    """Refuse all but a `given` filter and a tuple of one or more `cues`."""
+    if not isinstance(given, Filter):
+        raise InputError(f"filter={given!r} is no filter; take one from gputrack.filters")
+    if not (isinstance(cues, tuple) and cues and all(isinstance(cue, Cue) for cue in cues)):
+        raise InputError(f"cues={cues!r} must be a list of one or more gputrack.cues.Cue")

@@ -21,7 +21,7 @@ from gputrack.filters.arbitration import PAR, Verdict
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.hypotheses import Hypotheses
 from gputrack.filters.network_track import Lead, Measurement
-from gputrack.filters.soft import logistic, ramp
+from gputrack.filters.soft import log_odds, logistic, ramp
 from gputrack.ops.boxes import centers
 
 # Under this share of par, the network denies that the base filter's box shows the target.
@@ -32,8 +32,6 @@ _RELEARN, _PLAIN = 10.0, 2.0
 # The log-odds that the box is on its target: a logistic regression on real footage, of the base
 # filter's log-odds, the network's, the nearness of the frame's edge, and the greatest leap.
 _ODDS, _BASE, _NETWORK, _BORDER, _LEAP = 0.55, 0.28, 0.29, -3.2, -5.1
-# A base filter's score counts as no surer than this, either way.
-_UNSURE = 0.02
 # Between these matches the network begins to tell its own target from others of its kind, and
 # over so many seconds of that, a leap is forgiven.
 _RECOGNISED, _RECOVERY = (0.7, 1.0), 1.0
@@ -91,7 +89,9 @@ class Fusion(Filter[State, Prediction]):
 
     def measure(self, prior: Prediction, evidence: Evidence, step: Step) -> tuple[State, Estimate]:
         """Let the base filter measure, ask the network, and settle between the two."""
-        own = prior.own
+        # A detector on every frame does the network's job better, so the base filter goes alone.
+        trust = prior.own["network_trust"]
+        own = prior.own | {"network_trust": trust * ~step.detector_led}
         with _cheap(evidence) as cheap:
             find = self.base.measure if self.base.phased else self.base.step
             state, base = find(prior.base, cheap, _as_base_sees(step, own))
@@ -114,7 +114,7 @@ class Fusion(Filter[State, Prediction]):
             # The network finds most things of this kind, and vouches only for one it recognises.
             vouched = ramp(network.match, *_RECOGNISED)
             corrected |= {n: state[n].lerp(corrected[n], vouched) for n in verification.LASTING}
-        return corrected | cast(State, new), estimate
+        return corrected | cast(State, new) | {"network_trust": trust}, estimate
 
     def correct(self, state: State, boxes: Tensor, velocities: Tensor, rows: Tensor) -> State:
         own, base = _split(state)
@@ -171,12 +171,13 @@ class Fusion(Filter[State, Prediction]):
             "since_call": (own["since_call"] + step.dt) * ~network.called,
             "advantage": verdict.advantage,
         }
+        heard = trust > 0
         return new, Estimate(
-            shown,
+            shown.where(heard[:, None], base.boxes),
             velocity.where(leads[:, None], base.velocities),
             base.covariances,
-            belief * in_view,
-            seen & (belief > _BELIEVED),
+            (belief * in_view).where(heard, base.scores),
+            (seen & (belief > _BELIEVED)).where(heard, base.seen),
             (ramp(verdict.odds, 0, _PLAIN) * _RELEARN).where(verdict.won, base.learn.float()),
         )
 
@@ -214,7 +215,6 @@ def _belief(
     expected = centers(step.boxes) + base.velocities * step.dt[:, None]
     kept = own["leap"] * (ramp(match, *_RECOGNISED) * step.dt / -_RECOVERY).exp()
     leap = kept.maximum(verification.leap(shown, expected, step))
-    score = base.scores.clamp(_UNSURE, 1 - _UNSURE)
-    odds = _ODDS + (score / (1 - score)).log() * _BASE + match * own["first_logit"] * _NETWORK
+    odds = _ODDS + log_odds(base.scores) * _BASE + match * own["first_logit"] * _NETWORK
     odds = odds + verification.at_border(shown, step) * _BORDER + leap * _LEAP
     return base.scores.lerp(logistic(odds), own["network_trust"]), leap

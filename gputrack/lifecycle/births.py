@@ -11,6 +11,7 @@ from gputrack.cues.guard import guarded
 from gputrack.cues.identity import describe
 from gputrack.filters.base import Evidence
 from gputrack.inputs.batch import FrameBatch
+from gputrack.lifecycle import members
 from gputrack.lifecycle.checks import check_columns, check_room
 from gputrack.lifecycle.matches import fresh_covariances
 from gputrack.lifecycle.status import NEVER
@@ -80,6 +81,7 @@ def start(
         shown_until=zero + NEVER,
         filter=recipe.filter.start(Evidence(cues, models, frames), boxes),
         models=models,
+        members=members.start(recipe.backups, frames, boxes),
     ).columns()
     if len(table):
         check_columns(recipe, columns, table.columns)

@@ -8,6 +8,7 @@ from torch import Tensor
 from gputrack.base import limits
 from gputrack.base.errors import InputError
 from gputrack.base.parts import State
+from gputrack.filters.backups import Backups
 
 if TYPE_CHECKING:
     from gputrack.methods.recipe import Recipe
@@ -16,12 +17,16 @@ if TYPE_CHECKING:
 def check_columns(recipe: "Recipe", new: State, old: Mapping[str, Tensor]) -> None:
     """Refuse a part's columns that differ in name, dtype or a row's shape from the table's."""
     for name in new.keys() | old.keys():
-        part, _, key = name.partition(".")
+        parts: Recipe | Backups = recipe
+        own = name
+        if recipe.backups and name.startswith("members."):
+            parts, own = recipe.backups, name.split(".", 2)[-1]
+        part, _, key = own.partition(".")
         if not key:
             continue
         before, now = (_row(columns.get(name)) for columns in (old, new))
         if before != now:
-            owner = recipe.filter if part == "filter" else recipe.cues[int(part[3:])]
+            owner = parts.filter if part == "filter" else parts.cues[int(part[3:])]
             raise InputError(
                 f"{type(owner).__name__} changed each target's {key!r} from {before} to {now}; "
                 "keep the names, shapes and dtypes that start gave, or begin the name with '_'"
@@ -35,7 +40,8 @@ def check_room(recipe: "Recipe", targets: int) -> None:
             f"that makes {targets} targets, and a tracker takes {limits.TARGETS}; "
             "give fewer boxes, or remove some targets"
         )
-    particles = getattr(recipe.filter, "particles", 1)
+    filters = recipe.filter, recipe.backups and recipe.backups.filter
+    particles = max(getattr(part, "particles", 1) for part in filters)
     if targets * particles > limits.ALL_PARTICLES:
         raise InputError(
             f"{targets} targets of particles={particles} each make over {limits.ALL_PARTICLES}; "

@@ -39,7 +39,10 @@ def apply_matches(rules: Lifecycle, targets: Targets, matches: Matches) -> Targe
     # A faded bin would otherwise end as a denormal number, which is slow.
     mixed = torch.threshold_(_mix(targets.descriptors, matches.descriptors, share), 1e-8, 0.0)
     descriptors = mixed.where(matches.matched[:, None], targets.descriptors)
-    return replace(new, descriptors=descriptors, filter=targets.filter, models=targets.models)
+    members, models = targets.members, targets.models
+    return replace(
+        new, descriptors=descriptors, filter=targets.filter, models=models, members=members
+    )
 
 
 @fused

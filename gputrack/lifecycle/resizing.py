@@ -9,7 +9,9 @@ from gputrack.base.records import replace
 from gputrack.cues.guard import guarded
 from gputrack.filters.base import Evidence
 from gputrack.inputs.batch import FrameBatch
+from gputrack.lifecycle import members
 from gputrack.lifecycle.checks import check_columns
+from gputrack.lifecycle.members import Member
 from gputrack.ops.frames import Frames
 from gputrack.ops.transfer import send
 from gputrack.state.streams import Size
@@ -42,19 +44,23 @@ def fit_to_frames(recipe: "Recipe", table: Table, batch: FrameBatch) -> Table:
 def _rescaled(recipe: "Recipe", targets: Targets, frames: Frames, factors: Tensor) -> Targets:
     """Multiply all that is in pixels by `factors` [T, 2], for x and y."""
     corners = factors.repeat(1, 2)
-    boxes, velocities = targets.boxes * corners, targets.velocities * factors
-    models = [cue.rescale(m, factors) for cue, m in zip(recipe.cues, targets.models, strict=True)]
-    try:
-        state = recipe.filter.rescale(targets.filter, boxes, velocities, factors)
-    except NotImplementedError:  # a filter that never meets detections need not define `correct`
-        state = recipe.filter.start(Evidence(guarded(recipe.cues), models, frames), boxes)
+    new = [_member(member, frames, factors) for member in members.split(recipe, targets)]
     return replace(
-        targets,
-        boxes=boxes,
-        velocities=velocities,
+        members.joined(new, targets),
+        boxes=targets.boxes * corners,
+        velocities=targets.velocities * factors,
         covariances=targets.covariances * factors[:, None] * factors[..., None],
         matched_boxes=targets.matched_boxes * corners,
         matched_velocities=targets.matched_velocities * factors,
-        filter=state,
-        models=models,
     )
+
+
+def _member(member: Member, frames: Frames, factors: Tensor) -> Member:
+    parts, targets = member
+    boxes, velocities = targets.boxes * factors.repeat(1, 2), targets.velocities * factors
+    models = [cue.rescale(m, factors) for cue, m in zip(parts.cues, targets.models, strict=True)]
+    try:
+        state = parts.filter.rescale(targets.filter, boxes, velocities, factors)
+    except NotImplementedError:  # a filter that never meets detections need not define `correct`
+        state = parts.filter.start(Evidence(guarded(parts.cues), models, frames), boxes)
+    return Member(parts, replace(targets, boxes=boxes, filter=state, models=models))

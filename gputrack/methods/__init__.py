@@ -2,7 +2,7 @@
 
 from gputrack.base.errors import check_choice
 from gputrack.cues import Correlation, Foreground, Identity, Shape, Siamese
-from gputrack.filters import Fusion, Hypotheses, Search
+from gputrack.filters import Backups, Fusion, Hypotheses, Search
 from gputrack.methods import papers
 from gputrack.methods.recipe import Recipe
 
@@ -24,7 +24,10 @@ _FAST = Recipe(
     ),
 )
 _SIAMESE = Recipe(
-    name="siamese", filter=Fusion(base=_HYBRID.filter), cues=(*_HYBRID.cues, Siamese())
+    name="siamese",
+    filter=Fusion(base=_HYBRID.filter),
+    cues=(*_HYBRID.cues, Siamese()),
+    backups=Backups(filter=_FAST.filter, cues=_FAST.cues),
 )
 _RECIPES = {recipe.name: recipe for recipe in (_HYBRID, _FAST, _SIAMESE, *papers.RECIPES)}
 NAMES = tuple(_RECIPES)

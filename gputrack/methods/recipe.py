@@ -8,7 +8,8 @@ from typing import Any
 from gputrack.base.errors import InputError
 from gputrack.base.parts import Part, is_ours
 from gputrack.cues.base import Cue
-from gputrack.filters.base import Filter
+from gputrack.filters.backups import Backups
+from gputrack.filters.base import Filter, check_parts
 from gputrack.lifecycle.settings import Lifecycle
 
 
@@ -21,25 +22,28 @@ class Recipe(Part):
         cues: One or more appearance models.
         lifecycle: The thresholds of data association, births and retirement.
         name: For messages and reports.
+        backups: Further trackers that vote with the main one, or None.
     """
 
     filter: Filter
     cues: tuple[Cue, ...]
     lifecycle: Lifecycle = field(default_factory=Lifecycle)
     name: str = "custom"
+    backups: Backups | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.filter, Filter):
-            raise InputError(f"filter={self.filter!r} is no filter; take one from gputrack.filters")
-        cues = self.cues if isinstance(self.cues, tuple) else ()
-        if not cues or not all(isinstance(cue, Cue) for cue in cues):
-            raise InputError(f"cues={self.cues!r} must be a list of one or more gputrack.cues.Cue")
+        check_parts(self.filter, self.cues)
+        if not isinstance(self.backups, Backups | None):
+            raise InputError(
+                f"backups={self.backups!r:.80} is wrong; give a gputrack.filters.Backups, or None"
+            )
 
     @cached_property
     def built_in(self) -> bool:
         """Whether all parts are gputrack's own, and none is of a user's class."""
-        return all(is_ours(type(part)) for part in _walk(self))
+        second = () if self.backups is None else (self.backups.filter, self.backups.cues)
+        return all(is_ours(type(part)) for part in _walk((self, second)))
 
     def with_settings(self, **settings: Any) -> "Recipe":
         """Return a copy in which each setting is changed in the one part that has it.
@@ -52,8 +56,8 @@ class Recipe(Part):
         """
         owners: dict[str, list[str]] = {}
         for part in _walk(self):
-            for item in fields(part):
-                owners.setdefault(item.name, []).append(type(part).__name__)
+            for name in _settings(part):
+                owners.setdefault(name, []).append(type(part).__name__)
         for name, value in settings.items():
             if name not in owners:
                 known = ", ".join(sorted(key for key in owners if len(owners[key]) == 1))
@@ -66,10 +70,16 @@ class Recipe(Part):
         return _changed(self, settings)
 
 
+def _settings(part: Part) -> list[str]:
+    """Name a part's fields. The backups' filter and cues would make most names mean two things."""
+    closed = ("filter", "cues") if isinstance(part, Backups) else ()
+    return [item.name for item in fields(part) if item.name not in closed]
+
+
 def _walk(value: Any) -> Iterator[Part]:
     if isinstance(value, Part):
         yield value
-        value = tuple(getattr(value, item.name) for item in fields(value))
+        value = tuple(getattr(value, name) for name in _settings(value))
     if isinstance(value, tuple):
         for item in value:
             yield from _walk(item)
@@ -80,5 +90,5 @@ def _changed(value: Any, settings: dict[str, Any]) -> Any:
         return tuple(_changed(item, settings) for item in value)
     if not isinstance(value, Part) or not settings:
         return value
-    new = {item.name: _changed(getattr(value, item.name), settings) for item in fields(value)}
+    new = {name: _changed(getattr(value, name), settings) for name in _settings(value)}
     return replace(value, **(new | {name: settings[name] for name in new.keys() & settings}))

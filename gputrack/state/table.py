@@ -27,8 +27,8 @@ def _no_rows() -> np.ndarray:
 class Table:
     """Columns [T, ...] on the device, in order of id, and what the host must know of them.
 
-    `Targets.of(columns)` is their typed view. The filter's columns are named "filter.*", and
-    those of cue i "cue<i>.*". A table with no rows has no columns.
+    `Targets.of(columns)` is their typed view. The filter's columns are named "filter.*", those
+    of cue i "cue<i>.*", and the backups' "members.*". A table with no rows has no columns.
     """
 
     columns: Mapping[str, Tensor] = field(default_factory=dict)

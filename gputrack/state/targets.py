@@ -1,6 +1,6 @@
 """The table's columns as a typed record."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 from torch import Tensor
@@ -48,6 +48,7 @@ class Targets:
 
     filter: State
     models: list[State]  # one for each cue
+    members: State  # what a recipe with backups adds; see `lifecycle/members.py`
 
     @classmethod
     def of(cls, columns: Mapping[str, Tensor], cues: int = 0) -> "Targets":
@@ -56,18 +57,17 @@ class Targets:
             **{name: columns[name] for name in _SHARED},
             filter=section(columns, "filter"),
             models=[section(columns, f"cue{i}") for i in range(cues)],
+            members=section(columns, "members"),
         )
 
     def columns(self) -> State:
         """Undo `of`."""
-        columns = {name: getattr(self, name) for name in _SHARED} | prefixed(self.filter, "filter")
-        for i, model in enumerate(self.models):
-            columns |= prefixed(model, f"cue{i}")
-        return columns
+        columns = {name: getattr(self, name) for name in _SHARED}
+        return columns | part_columns(self.filter, self.models) | prefixed(self.members, "members")
 
     def bare(self) -> "Targets":
-        """Leave out the filter's state and the models, which a `fused` function need not sort."""
-        return replace(self, filter={}, models=[])
+        """Leave out the parts' states and models, which a `fused` function need not sort."""
+        return replace(self, filter={}, models=[], members={})
 
     def where(self, rows: Tensor, other: "Targets") -> "Targets":
         """Keep the rows where bool `rows` [T] is true, and take the rest from `other`."""
@@ -77,6 +77,14 @@ class Targets:
             if (own := getattr(self, name)) is not getattr(other, name)
         }
         return replace(self, **chosen)
+
+
+def part_columns(state: State, models: Sequence[State]) -> State:
+    """Name the columns of a filter's `state` and of its cues' `models`."""
+    columns = prefixed(state, "filter")
+    for i, model in enumerate(models):
+        columns |= prefixed(model, f"cue{i}")
+    return columns
 
 
 _SHARED = tuple(item.name for item in fields(Targets) if item.type is Tensor)

@@ -38,6 +38,7 @@ def first_step(device, dt=1.0, age=1, boxes=None):
         else boxes,
         hidden=tensor([0], device),
         lost=tensor([0], device).bool(),
+        detector_led=tensor([0], device).bool(),
     )
 
 

@@ -20,7 +20,7 @@ def takes(blob, mask=0, distractor=1.0, weak_for=0.0):
     """The blob and the last mask lie so many sides to the right of a box that matches nothing."""
     zero = torch.zeros(1, dtype=torch.int64)
     frames = Frames([Picture(torch.zeros(3, 240, 320, dtype=torch.uint8))], zero)
-    step = Step(frames, Noise(zero, zero), ONE / 30, BOX, ONE * 0, ONE < 0)
+    step = Step(frames, Noise(zero, zero), ONE / 30, BOX, ONE * 0, ONE < 0, ONE < 0)
     state = peaks.at_rest(BOX, frames.sizes, 3)
     state |= {"mask_box": moved(mask), "weak_for": ONE * weak_for}
     choice, _ = redetection._preferred(

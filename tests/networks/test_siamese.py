@@ -175,9 +175,30 @@ def test_a_lost_target_does_not_take_the_twin_that_another_one_holds(device):
 
 def test_a_network_that_fails_on_the_first_frame_has_no_say(device):
     """The weights are random, so `siamese` must be `hybrid`."""
-    plain, tracker = (started(method, 4, device=device) for method in ("hybrid", "siamese"))
+    plain, tracker = (started(m, 4, device=device, backups=None) for m in ("hybrid", "siamese"))
     torch.testing.assert_close(tracker.tracks.boxes, plain.tracks.boxes, atol=1e-2, rtol=0)
     assert torch.equal(tracker.tracks.status, plain.tracks.status)
+
+
+def test_with_a_detector_on_every_frame_the_tracks_are_hybrids(batches, device):
+    """One thing hides from the detector and then from view, for longer than a call's rest."""
+    plain = Tracker("hybrid", device=device, fps=10)
+    tracker = Tracker("siamese", device=device, fps=10, network=Blob())
+    for step in range(24):
+        things = pair(step)
+        given = draw(things[: 1 if 12 < step < 17 else 2]), found(things[: 1 + (step % 18 < 6)])
+        assert_agree(tracker.update(*given), plain.update(*given), device)
+    assert batches == [2] or device.type != "cpu"
+
+
+@pytest.mark.parametrize(("every", "added"), [(5, False), (1, True)])
+def test_the_network_works_between_detections_and_for_a_users_target(every, added, batches):
+    tracker = Tracker(fused(), device="cpu", fps=10)
+    if added:
+        tracker.add(draw(pair(0)), pair(0)[1:])
+    for step in range(11):
+        tracker.update(draw(pair(step)), None if step % every else found(pair(step)[:1]))
+    assert len(batches) > 3
 
 
 def test_targets_take_turns_and_a_doubtful_one_goes_first(batches):
@@ -234,7 +255,8 @@ def test_a_tracker_with_a_users_network_is_saved_and_copied(tmp_path, device):
 
 
 def test_a_pickle_holds_no_weights():
-    assert len(pickle.dumps(started("siamese", 0))) < len(pickle.dumps(started("hybrid", 0))) + 1e5
+    tracker, plain = (started(method, 0, backups=None) for method in ("siamese", "hybrid"))
+    assert len(pickle.dumps(tracker)) < len(pickle.dumps(plain)) + 1e5
 
 
 def test_the_likelihood_picture_peaks_on_the_target():

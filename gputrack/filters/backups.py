@@ -1,0 +1,147 @@
+"""Further trackers for each target, and the vote between them and the main one.
+
+A backup that follows only the middle of the box sees less of the background and of the neighbours,
+and one with other cues makes other mistakes. So all are seldom lost at the same moment. None moves
+or teaches another, since they would then agree on their mistakes too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gputrack.base.errors import InputError, check_number
+from gputrack.base.parts import Part, number
+from gputrack.cues.base import Cue
+from gputrack.filters.base import Filter, Step, check_parts
+from gputrack.filters.peaks import sound
+from gputrack.filters.soft import log_odds, logistic, ramp
+from gputrack.filters.verification import at_border
+from gputrack.ops.boxes import iou, scaled
+from gputrack.ops.fusing import fused
+
+_MOST_BACKUPS, _LEAST_SCALE = 4, 0.25
+# Under this IoU, two boxes are on different objects.
+_APART = 0.3
+# Up to this score no tracker has the target in view, and from twice that one fully has.
+_IN_VIEW = 0.2
+# Seconds over which each tracker's score is averaged, and seconds in view for the support.
+_RECENT, _LASTING = 3.0, 10.0
+# The log-odds that the reported box is on its target: a logistic regression on real footage, of the
+# surest tracker's log-odds, the box's support now and on average, and the nearness of the edge.
+_ODDS, _SUREST, _SUPPORT, _AGREEMENT, _BORDER = -2.75, 0.62, 1.55, 3.0, -4.1
+
+
+class Report(NamedTuple):
+    """What one tracker says after a step, or all of them together."""
+
+    boxes: Tensor  # [T, 4]
+    velocities: Tensor  # [T, 2]
+    covariances: Tensor  # [T, 2, 2]
+    scores: Tensor  # [T]
+    hidden: Tensor  # [T] seconds since the target was visible; 0 while it is
+
+
+class History(NamedTuple):
+    """What a vote remembers."""
+
+    mean_scores: Tensor  # [T, K] of the main tracker and of each backup, over the last seconds
+    agreement: Tensor  # [T]: the mean support, over the time in view
+
+
+@dataclass(frozen=True, kw_only=True)
+class Backups(Part):
+    """Trackers that a `Recipe` runs beside its main one, each by itself.
+
+    A backup's box is reported if it is the surest, and on another object than the main tracker's.
+    The score rises with the reported box's *support*: its mean IoU with the other trackers' boxes.
+
+    Args:
+        filter: The filter of each. `Recipe.with_settings` changes neither this nor the cues.
+        cues: The appearance models of each.
+        scales: One for each backup: the share of the box's width and height that it follows.
+        visible_above: The probability, that the reported box is on its target, from which the
+            target is visible. It takes the place of each filter's own threshold.
+    """
+
+    filter: Filter
+    cues: tuple[Cue, ...]
+    scales: tuple[float, ...] = (1.0, 0.7)
+    visible_above: float = number(0.55, 0, 1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_parts(self.filter, self.cues)
+        if not isinstance(self.scales, tuple) or not 1 <= len(self.scales) <= _MOST_BACKUPS:
+            raise InputError(
+                f"scales={self.scales!r:.80} must be a list of 1 to {_MOST_BACKUPS} numbers, such "
+                "as (1, 0.7); for no backup, give backups=None"
+            )
+        for scale in self.scales:
+            check_number("scales", scale, _LEAST_SCALE, 1)
+
+    def vote(
+        self, reports: Sequence[Report], old: History, hidden: Tensor, step: Step
+    ) -> tuple[Report, History]:
+        """Choose the box to report, and rate it.
+
+        Args:
+            reports: The main tracker's, and then each backup's, whose boxes are of its own scale.
+            old: From the last vote.
+            hidden: [T], as last reported.
+            step: The step.
+
+        Returns:
+            What to report, and the new history.
+        """
+        return _vote(self.scales, self.visible_above, list(reports), old, hidden, step)
+
+    def at_start(self, boxes: Tensor) -> History:
+        """Return the history of new targets in `boxes` [T, 4]."""
+        return History(boxes.new_ones(len(boxes), 1 + len(self.scales)), boxes.new_ones(len(boxes)))
+
+
+@fused
+def _vote(
+    scales: tuple[float, ...],
+    visible_above: float,
+    reports: list[Report],
+    old: History,
+    hidden: Tensor,
+    step: Step,
+) -> tuple[Report, History]:
+    main, *own = reports
+    whole = [sound(scaled(r.boxes, 1 / scale), step) for r, scale in zip(own, scales, strict=True)]
+    boxes = torch.stack([main.boxes, *whole], 1)
+    scores, dt = torch.stack([r.scores for r in reports], 1), step.dt[:, None]
+    means = old.mean_scores + (scores - old.mean_scores) * dt / (dt + _RECENT)
+    # The means keep the box from flitting between two trackers that are about as sure.
+    best = (scores + means).max(1, keepdim=True)[1]
+    # On one object, the main tracker has the better outline.
+    best = best * ((iou(_taken(boxes, best), main.boxes) < _APART) & ~step.detector_led)[:, None]
+    box = _taken(boxes, best)
+    # The chosen box is one of them, and its IoU of 1 with itself is no support.
+    support = (iou(box[:, None], boxes).sum(1) - 1) / len(own)
+
+    # Boxes that coast side by side agree too, which shows nothing.
+    surest = (scores * (iou(box[:, None], boxes) >= _APART)).amax(1)
+    in_view = surest > _IN_VIEW
+    agreement = old.agreement + (support - old.agreement) * in_view * step.dt / (step.dt + _LASTING)
+    odds = _ODDS + log_odds(surest) * _SUREST + support * _SUPPORT + agreement * _AGREEMENT
+    belief = logistic(odds + at_border(box, step) * _BORDER)
+    hidden = (hidden + step.dt).masked_fill(in_view & (belief > visible_above), 0.0)
+    report = Report(
+        box,
+        _taken(torch.stack([r.velocities for r in reports], 1), best),
+        _taken(torch.stack([r.covariances for r in reports], 1), best),
+        main.scores.where(step.detector_led, belief * ramp(surest, 0, 2 * _IN_VIEW)),
+        main.hidden.where(step.detector_led, hidden),
+    )
+    return report, History(means, agreement)
+
+
+def _taken(values: Tensor, best: Tensor) -> Tensor:
+    """Values [T, K, ...] and int64 [T, 1] -> [T, ...]."""
+    return values.take_along_dim(best[(..., *[None] * (values.dim() - 2))], 1)[:, 0]
