@@ -440,7 +440,7 @@ class Tracker(torch.nn.Module):
     def _move(self, device: torch.device) -> None:
         backend = choose_backend(self._asked[0], device)
         budget = self._asked[1] or default_budget(device)
-        for cue in self.recipe.cues + (self.recipe.backups.cues if self.recipe.backups else ()):
+        for cue in sum((backup.cues for backup in self.recipe.backups), self.recipe.cues):
             cue.prepare(device)
         columns = {name: value.to(device) for name, value in self._table.columns.items()}
         galleries = self._table.galleries and self._table.galleries.to(device)

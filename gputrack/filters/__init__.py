@@ -1,7 +1,7 @@
 """Filters: each turns cues and a motion model into an estimate."""
 
 from gputrack.filters.appearance import Appearance
-from gputrack.filters.backups import Backups
+from gputrack.filters.ensemble import Backup, Ensemble
 from gputrack.filters.fusion import Fusion
 from gputrack.filters.hypotheses import Hypotheses
 from gputrack.filters.kalman import KalmanMeanShift
@@ -14,7 +14,8 @@ from gputrack.filters.search import Search
 
 __all__ = [
     "Appearance",
-    "Backups",
+    "Backup",
+    "Ensemble",
     "Fusion",
     "Hypotheses",
     "KalmanMeanShift",

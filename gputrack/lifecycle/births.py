@@ -81,7 +81,7 @@ def start(
         shown_until=zero + NEVER,
         filter=recipe.filter.start(Evidence(cues, models, frames), boxes),
         models=models,
-        members=members.start(recipe.backups, frames, boxes),
+        members=members.start(recipe.ensemble, frames, boxes),
     ).columns()
     if len(table):
         check_columns(recipe, columns, table.columns)

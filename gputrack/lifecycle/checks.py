@@ -8,7 +8,6 @@ from torch import Tensor
 from gputrack.base import limits
 from gputrack.base.errors import InputError
 from gputrack.base.parts import State
-from gputrack.filters.backups import Backups
 
 if TYPE_CHECKING:
     from gputrack.methods.recipe import Recipe
@@ -17,15 +16,15 @@ if TYPE_CHECKING:
 def check_columns(recipe: "Recipe", new: State, old: Mapping[str, Tensor]) -> None:
     """Refuse a part's columns that differ in name, dtype or a row's shape from the table's."""
     for name in new.keys() | old.keys():
-        parts: Recipe | Backups = recipe
-        own = name
-        if recipe.backups and name.startswith("members."):
-            parts, own = recipe.backups, name.split(".", 2)[-1]
+        member, own = "0", name
+        if name.startswith("members."):
+            member, _, own = name.removeprefix("members.").partition(".")
         part, _, key = own.partition(".")
         if not key:
             continue
         before, now = (_row(columns.get(name)) for columns in (old, new))
         if before != now:
+            parts = recipe.backups[int(member) - 1] if int(member) else recipe
             owner = parts.filter if part == "filter" else parts.cues[int(part[3:])]
             raise InputError(
                 f"{type(owner).__name__} changed each target's {key!r} from {before} to {now}; "
@@ -40,7 +39,7 @@ def check_room(recipe: "Recipe", targets: int) -> None:
             f"that makes {targets} targets, and a tracker takes {limits.TARGETS}; "
             "give fewer boxes, or remove some targets"
         )
-    filters = recipe.filter, recipe.backups and recipe.backups.filter
+    filters = recipe.filter, *(backup.filter for backup in recipe.backups)
     particles = max(getattr(part, "particles", 1) for part in filters)
     if targets * particles > limits.ALL_PARTICLES:
         raise InputError(

@@ -47,8 +47,8 @@ def start_waiting(
             f"method={recipe.name!r} cannot start from a histogram alone; use 'color_pf', or "
             "another ParticleFilter with one ColorHistogram"
         )
-    if recipe.backups is not None:
-        raise InputError("backups cannot start from a histogram alone; give backups=None")
+    if recipe.ensemble is not None:
+        raise InputError("an ensemble cannot start from a histogram alone; give ensemble=None")
     bins = models[0]["histogram"].shape[1]
     if histograms.shape[1] != bins:
         raise InputError(

@@ -2,7 +2,7 @@
 
 from gputrack.base.errors import check_choice
 from gputrack.cues import Correlation, Foreground, Identity, Shape, Siamese
-from gputrack.filters import Backups, Fusion, Hypotheses, Search
+from gputrack.filters import Backup, Ensemble, Fusion, Hypotheses, Search
 from gputrack.methods import papers
 from gputrack.methods.recipe import Recipe
 
@@ -27,7 +27,12 @@ _SIAMESE = Recipe(
     name="siamese",
     filter=Fusion(base=_HYBRID.filter),
     cues=(*_HYBRID.cues, Siamese()),
-    backups=Backups(filter=_FAST.filter, cues=_FAST.cues),
+    ensemble=Ensemble(
+        backups=(
+            Backup(filter=_HYBRID.filter, cues=_HYBRID.cues, scale=0.7),
+            Backup(filter=_FAST.filter, cues=_FAST.cues),
+        )
+    ),
 )
 _RECIPES = {recipe.name: recipe for recipe in (_HYBRID, _FAST, _SIAMESE, *papers.RECIPES)}
 NAMES = tuple(_RECIPES)

@@ -8,8 +8,8 @@ from typing import Any
 from gputrack.base.errors import InputError
 from gputrack.base.parts import Part, is_ours
 from gputrack.cues.base import Cue
-from gputrack.filters.backups import Backups
 from gputrack.filters.base import Filter, check_parts
+from gputrack.filters.ensemble import Backup, Ensemble
 from gputrack.lifecycle.settings import Lifecycle
 
 
@@ -22,28 +22,32 @@ class Recipe(Part):
         cues: One or more appearance models.
         lifecycle: The thresholds of data association, births and retirement.
         name: For messages and reports.
-        backups: Further trackers that vote with the main one, or None.
+        ensemble: Further trackers that vote with the main one, or None.
     """
 
     filter: Filter
     cues: tuple[Cue, ...]
     lifecycle: Lifecycle = field(default_factory=Lifecycle)
     name: str = "custom"
-    backups: Backups | None = None
+    ensemble: Ensemble | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_parts(self.filter, self.cues)
-        if not isinstance(self.backups, Backups | None):
+        if not isinstance(self.ensemble, Ensemble | None):
             raise InputError(
-                f"backups={self.backups!r:.80} is wrong; give a gputrack.filters.Backups, or None"
+                f"ensemble={self.ensemble!r:.80} is wrong; give a gputrack.filters.Ensemble or None"
             )
+
+    @property
+    def backups(self) -> tuple[Backup, ...]:
+        """The trackers of the ensemble, if there is one."""
+        return () if self.ensemble is None else self.ensemble.backups
 
     @cached_property
     def built_in(self) -> bool:
         """Whether all parts are gputrack's own, and none is of a user's class."""
-        second = () if self.backups is None else (self.backups.filter, self.backups.cues)
-        return all(is_ours(type(part)) for part in _walk((self, second)))
+        return all(is_ours(type(part)) for part in _walk(self, backups=True))
 
     def with_settings(self, **settings: Any) -> "Recipe":
         """Return a copy in which each setting is changed in the one part that has it.
@@ -55,9 +59,10 @@ class Recipe(Part):
             The changed recipe.
         """
         owners: dict[str, list[str]] = {}
-        for part in _walk(self):
-            for name in _settings(part):
-                owners.setdefault(name, []).append(type(part).__name__)
+        # The backups' parts would make most names mean several things.
+        for part in _walk(self, backups=False):
+            for item in fields(part):
+                owners.setdefault(item.name, []).append(type(part).__name__)
         for name, value in settings.items():
             if name not in owners:
                 known = ", ".join(sorted(key for key in owners if len(owners[key]) == 1))
@@ -70,25 +75,19 @@ class Recipe(Part):
         return _changed(self, settings)
 
 
-def _settings(part: Part) -> list[str]:
-    """Name a part's fields. The backups' filter and cues would make most names mean two things."""
-    closed = ("filter", "cues") if isinstance(part, Backups) else ()
-    return [item.name for item in fields(part) if item.name not in closed]
-
-
-def _walk(value: Any) -> Iterator[Part]:
-    if isinstance(value, Part):
+def _walk(value: Any, *, backups: bool) -> Iterator[Part]:
+    if isinstance(value, Part) and (backups or not isinstance(value, Backup)):
         yield value
-        value = tuple(getattr(value, name) for name in _settings(value))
+        value = tuple(getattr(value, item.name) for item in fields(value))
     if isinstance(value, tuple):
         for item in value:
-            yield from _walk(item)
+            yield from _walk(item, backups=backups)
 
 
 def _changed(value: Any, settings: dict[str, Any]) -> Any:
     if isinstance(value, tuple):
         return tuple(_changed(item, settings) for item in value)
-    if not isinstance(value, Part) or not settings:
+    if not isinstance(value, Part) or isinstance(value, Backup) or not settings:
         return value
-    new = {name: _changed(getattr(value, name), settings) for name in _settings(value)}
+    new = {item.name: _changed(getattr(value, item.name), settings) for item in fields(value)}
     return replace(value, **(new | {name: settings[name] for name in new.keys() & settings}))

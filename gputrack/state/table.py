@@ -28,7 +28,7 @@ class Table:
     """Columns [T, ...] on the device, in order of id, and what the host must know of them.
 
     `Targets.of(columns)` is their typed view. The filter's columns are named "filter.*", those
-    of cue i "cue<i>.*", and the backups' "members.*". A table with no rows has no columns.
+    of cue i "cue<i>.*", and an ensemble's "members.*". A table with no rows has no columns.
     """
 
     columns: Mapping[str, Tensor] = field(default_factory=dict)

@@ -48,7 +48,7 @@ class Targets:
 
     filter: State
     models: list[State]  # one for each cue
-    members: State  # what a recipe with backups adds; see `lifecycle/members.py`
+    members: State  # what an ensemble adds; see `lifecycle/members.py`
 
     @classmethod
     def of(cls, columns: Mapping[str, Tensor], cues: int = 0) -> "Targets":

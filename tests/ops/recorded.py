@@ -25,9 +25,8 @@ def recorded():
 
     scene = scenes.crowd(6, frames=14)
     frames, boxes = [np.array(frame) for frame in scene], np.asarray(scene.boxes)
-    hybrid = gputrack.methods.get("hybrid")
-    backups = gputrack.filters.Backups(filter=hybrid.filter, cues=hybrid.cues, scales=[0.7])
-    tracker = gputrack.Tracker(hybrid, device="cpu", backend="numba", backups=backups)
+    ensemble = gputrack.methods.get("siamese").ensemble
+    tracker = gputrack.Tracker("hybrid", device="cpu", backend="numba", ensemble=ensemble)
     tracker.add(frames[0], boxes[0, :4])
     for step, frame in enumerate(frames[1:], 1):
         shift = 60 * (step > 8)

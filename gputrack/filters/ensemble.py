@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gputrack.base.errors import InputError, check_number
+from gputrack.base.errors import InputError
 from gputrack.base.parts import Part, number
 from gputrack.cues.base import Cue
 from gputrack.filters.base import Filter, Step, check_parts
@@ -22,7 +22,7 @@ from gputrack.filters.verification import at_border
 from gputrack.ops.boxes import iou, scaled
 from gputrack.ops.fusing import fused
 
-_MOST_BACKUPS, _LEAST_SCALE = 4, 0.25
+_MOST_BACKUPS = 4
 # Under this IoU, two boxes are on different objects.
 _APART = 0.3
 # Up to this score no tracker has the target in view, and from twice that one fully has.
@@ -31,7 +31,7 @@ _IN_VIEW = 0.2
 _RECENT, _LASTING = 3.0, 10.0
 # The log-odds that the reported box is on its target: a logistic regression on real footage, of the
 # surest tracker's log-odds, the box's support now and on average, and the nearness of the edge.
-_ODDS, _SUREST, _SUPPORT, _AGREEMENT, _BORDER = -2.75, 0.62, 1.55, 3.0, -4.1
+_ODDS, _SUREST, _SUPPORT, _AGREEMENT, _BORDER = -2.4, 0.54, 2.3, 2.3, -3.9
 
 
 class Report(NamedTuple):
@@ -52,35 +52,49 @@ class History(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Backups(Part):
-    """Trackers that a `Recipe` runs beside its main one, each by itself.
-
-    A backup's box is reported if it is the surest, and on another object than the main tracker's.
-    The score rises with the reported box's *support*: its mean IoU with the other trackers' boxes.
+class Backup(Part):
+    """One further tracker of an `Ensemble`. `Recipe.with_settings` changes nothing inside it.
 
     Args:
-        filter: The filter of each. `Recipe.with_settings` changes neither this nor the cues.
-        cues: The appearance models of each.
-        scales: One for each backup: the share of the box's width and height that it follows.
-        visible_above: The probability, that the reported box is on its target, from which the
-            target is visible. It takes the place of each filter's own threshold.
+        filter: Its filter.
+        cues: Its appearance models.
+        scale: The share of the box's width and height, about the centre, that it follows.
     """
 
     filter: Filter
     cues: tuple[Cue, ...]
-    scales: tuple[float, ...] = (1.0, 0.7)
-    visible_above: float = number(0.55, 0, 1)
+    scale: float = number(1.0, 0.25, 1)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_parts(self.filter, self.cues)
-        if not isinstance(self.scales, tuple) or not 1 <= len(self.scales) <= _MOST_BACKUPS:
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ensemble(Part):
+    """Trackers that a `Recipe` runs beside its main one, each by itself, and their vote.
+
+    A backup's box is reported if it is the surest, and on another object than the main tracker's.
+    The score rises with the reported box's *support*: its mean IoU with the other trackers' boxes.
+    With a detector on every frame, the main tracker alone reports the detector's targets.
+
+    Args:
+        backups: One to four further trackers.
+        visible_above: The probability, that the reported box is on its target, from which the
+            target is visible. It takes the place of each filter's own threshold.
+    """
+
+    backups: tuple[Backup, ...]
+    visible_above: float = number(0.55, 0, 1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = self.backups if isinstance(self.backups, tuple) else ()
+        if not 1 <= len(given) <= _MOST_BACKUPS or not all(isinstance(b, Backup) for b in given):
             raise InputError(
-                f"scales={self.scales!r:.80} must be a list of 1 to {_MOST_BACKUPS} numbers, such "
-                "as (1, 0.7); for no backup, give backups=None"
+                f"backups={self.backups!r:.80} must be a list of 1 to {_MOST_BACKUPS} "
+                "gputrack.filters.Backup; for none, give ensemble=None"
             )
-        for scale in self.scales:
-            check_number("scales", scale, _LEAST_SCALE, 1)
 
     def vote(
         self, reports: Sequence[Report], old: History, hidden: Tensor, step: Step
@@ -96,11 +110,14 @@ class Backups(Part):
         Returns:
             What to report, and the new history.
         """
-        return _vote(self.scales, self.visible_above, list(reports), old, hidden, step)
+        scales = tuple(backup.scale for backup in self.backups)
+        return _vote(scales, self.visible_above, list(reports), old, hidden, step)
 
     def at_start(self, boxes: Tensor) -> History:
         """Return the history of new targets in `boxes` [T, 4]."""
-        return History(boxes.new_ones(len(boxes), 1 + len(self.scales)), boxes.new_ones(len(boxes)))
+        return History(
+            boxes.new_ones(len(boxes), 1 + len(self.backups)), boxes.new_ones(len(boxes))
+        )
 
 
 @fused

@@ -1,19 +1,19 @@
 """Backup trackers: that each runs as it would alone, and how they vote."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 import torch
 
 from gputrack import InputError, Recipe, Tracker, cues, methods, scenes
-from gputrack.filters import Backups
+from gputrack.filters import Backup, Ensemble
 from gputrack.filters.base import Estimate, Filter
 from gputrack.state.table import section
 from tests.core.world import assert_agree, assert_same, box, draw, found, overlap, pair, started
 
-FAST = methods.get("fast")
-BACKUPS = Backups(filter=FAST.filter, cues=FAST.cues)
+ENSEMBLE = methods.get("siamese").ensemble
+CORE, WHOLE = ENSEMBLE.backups
 FIRST = box(60, 40, 40, 40)
 
 
@@ -38,8 +38,8 @@ class Scripted(Filter):
 def voted(main, backup, steps=None, **settings):
     """Return the Tracks of each step, under a main tracker and one backup that follow scripts."""
     parts = {"cues": [cues.ColorHistogram()]}
-    backups = Backups(filter=Scripted(script=backup), scales=[0.5], **parts)
-    recipe = Recipe(filter=Scripted(script=main), backups=backups, **parts)
+    ensemble = Ensemble(backups=[Backup(filter=Scripted(script=backup), scale=0.5, **parts)])
+    recipe = Recipe(filter=Scripted(script=main), ensemble=ensemble, **parts)
     tracker = Tracker(recipe, device="cpu", fps=10, **settings)
     tracker.add(draw([]), [FIRST])
     return [tracker.update(draw([])) for _ in range(steps or max(len(main), len(backup)))]
@@ -109,10 +109,10 @@ def test_visible_above_is_a_bound_on_the_score():
 def test_each_tracker_runs_as_it_would_alone(zoom):
     """Also through an occlusion, and a change of the frames' size."""
     scene = scenes.occlusion()
-    backups = Backups(filter=FAST.filter, cues=FAST.cues, scales=[0.5, 1])
+    ensemble = Ensemble(backups=[replace(CORE, scale=0.5), WHOLE])
     first = np.round(scene.boxes[0])
-    trackers = [Tracker("hybrid", device="cpu", backups=backups)]
-    trackers += [Tracker(method, device="cpu") for method in ("hybrid", "fast", "fast")]
+    trackers = [Tracker("hybrid", device="cpu", ensemble=ensemble)]
+    trackers += [Tracker(method, device="cpu") for method in ("hybrid", "hybrid", "fast")]
     for tracker, scale in zip(trackers, (1, 1, 0.5, 1), strict=True):
         tracker.add(scene[0], core(first, scale))
         for step in range(1, 40):
@@ -126,18 +126,18 @@ def test_each_tracker_runs_as_it_would_alone(zoom):
 
 
 def test_a_detection_moves_every_tracker_and_ends_a_dispute(device):
-    tracker = started("hybrid", 4, backups=BACKUPS, trust=1.0, device=device)
+    tracker = started("hybrid", 4, ensemble=ENSEMBLE, trust=1.0, device=device)
     moved = [[edge + 4 for edge in pair(5)[0]]]
     tracker.update(draw(pair(5)), found(moved))
     state = {k: v.cpu() for k, v in section(tracker.state_dict(), "targets").items()}
-    for k, scale in enumerate((1, *BACKUPS.scales)):
+    for k, scale in enumerate((1, CORE.scale, WHOLE.scale)):
         for name in (f"members.{k}.boxes", f"members.{k}.filter.box" if k else "filter.box"):
             np.testing.assert_allclose(state[name][:1], core(moved, scale), atol=1e-4)
     assert state["members.agreement"][0] == 1 > state["members.agreement"][1]
 
 
 def test_a_saved_tracker_goes_on_with_its_backups(tmp_path, device):
-    tracker = started("hybrid", 3, backups=BACKUPS, device=device)
+    tracker = started("hybrid", 3, ensemble=ENSEMBLE, device=device)
     tracker.save(tmp_path / "state")
     loaded = Tracker.load(tmp_path / "state", device)
     assert loaded.recipe == tracker.recipe
@@ -146,9 +146,9 @@ def test_a_saved_tracker_goes_on_with_its_backups(tmp_path, device):
 
 
 def test_settings_reach_the_main_tracker_and_the_vote_but_not_the_backups_parts():
-    recipe = methods.get("siamese").with_settings(padding=3, prior=0.5, scales=[0.6])
+    recipe = methods.get("siamese").with_settings(padding=3, prior=0.5, visible_above=0.6)
     assert (recipe.cues[0].padding, recipe.filter.base.prior) == (3, 0.5)
-    assert recipe.backups == Backups(filter=FAST.filter, cues=FAST.cues, scales=(0.6,))
+    assert recipe.ensemble == Ensemble(backups=[CORE, WHOLE], visible_above=0.6)
 
 
 def test_a_backups_part_of_the_users_is_held_to_its_contract():
@@ -156,21 +156,21 @@ def test_a_backups_part_of_the_users_is_held_to_its_contract():
         def adapt(self, model, frames, boxes, amount):
             return model | {"extra": amount}
 
-    backups = Backups(filter=methods.get("mean_shift").filter, cues=[Forgetful()])
+    backup = Backup(filter=methods.get("mean_shift").filter, cues=[Forgetful()])
+    ensemble = Ensemble(backups=[WHOLE, backup])
     with pytest.raises(InputError, match="Forgetful changed each target's 'extra'"):
-        started("fast", backups=backups)
+        started("fast", ensemble=ensemble)
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"scales": 0.7}, "scales=0.7 must be a list of 1 to 4"),
-        ({"scales": []}, "give backups=None"),
-        ({"scales": [1] * 5}, "must be a list of 1 to 4"),
-        ({"scales": [0.7, 0]}, "scales=0"),
-        ({"scales": ["a"]}, "scales='a'"),
+        ({"backups": CORE}, "must be a list of 1 to 4"),
+        ({"backups": []}, "give ensemble=None"),
+        ({"backups": [CORE] * 5}, "must be a list of 1 to 4"),
+        ({"backups": ["fast"]}, "gputrack.filters.Backup"),
         ({"visible_above": 2}, "visible_above=2"),
-        ({"backups": True}, "backups=True is wrong"),
+        ({"ensemble": True}, "ensemble=True is wrong"),
     ],
 )
 def test_wrong_settings_are_refused_at_once(settings, message):
@@ -178,7 +178,13 @@ def test_wrong_settings_are_refused_at_once(settings, message):
         methods.get("siamese").with_settings(**settings)
 
 
+@pytest.mark.parametrize(("name", "value"), [("scale", 0), ("filter", "fast"), ("cues", ())])
+def test_a_wrong_backup_is_refused(name, value):
+    with pytest.raises(InputError, match=f"{name}="):
+        replace(CORE, **{name: value})
+
+
 def test_a_target_cannot_wait_with_backups():
     histograms = started("color_pf").histograms([1])
-    with pytest.raises(InputError, match="give backups=None"):
-        Tracker("color_pf", backups=BACKUPS).add_histogram(draw([]), histograms, (20, 28))
+    with pytest.raises(InputError, match="give ensemble=None"):
+        Tracker("color_pf", ensemble=ENSEMBLE).add_histogram(draw([]), histograms, (20, 28))
