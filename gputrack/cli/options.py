@@ -19,7 +19,7 @@ _TRACKER = {
     "particles": (int, "for each target, where the method has them"),
     "confident": (float, "the score from which a detection starts a target (default: 0.6)"),
     "classes": (str, "vote: a detection may match a target of another class (default); or strict"),
-    "calls": (int, "siamese: network calls for each step and stream (default: CPU 18, GPU 256)"),
+    "calls": (int, "siamese: network calls for each step and stream (default: CPU 22, GPU 256)"),
     "precision": (str, "siamese: float32 (default), or float16 on CUDA"),
 }
 

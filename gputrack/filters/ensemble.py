@@ -19,19 +19,21 @@ from gputrack.filters.base import Filter, Step, check_parts
 from gputrack.filters.peaks import sound
 from gputrack.filters.soft import log_odds, logistic, ramp
 from gputrack.filters.verification import at_border
-from gputrack.ops.boxes import iou, scaled
+from gputrack.ops.boxes import centers, iou, scaled
 from gputrack.ops.fusing import fused
 
 _MOST_BACKUPS = 4
 # Under this IoU, two boxes are on different objects.
 _APART = 0.3
+# The weight of another tracker's centre, on the same object, against that of a wholly unsure one.
+_PULL = 0.5
 # Up to this score no tracker has the target in view, and from twice that one fully has.
 _IN_VIEW = 0.2
 # Seconds over which each tracker's score is averaged, and seconds in view for the support.
 _RECENT, _LASTING = 3.0, 10.0
 # The log-odds that the reported box is on its target: a logistic regression on real footage, of the
 # surest tracker's log-odds, the box's support now and on average, and the nearness of the edge.
-_ODDS, _SUREST, _SUPPORT, _AGREEMENT, _BORDER = -2.4, 0.54, 2.3, 2.3, -3.9
+_ODDS, _SUREST, _SUPPORT, _AGREEMENT, _BORDER = -2.75, 0.62, 1.55, 3.0, -4.1
 
 
 class Report(NamedTuple):
@@ -139,24 +141,36 @@ def _vote(
     # On one object, the main tracker has the better outline.
     best = best * ((iou(_taken(boxes, best), main.boxes) < _APART) & ~step.detector_led)[:, None]
     box = _taken(boxes, best)
+    overlaps = iou(box[:, None], boxes)
     # The chosen box is one of them, and its IoU of 1 with itself is no support.
-    support = (iou(box[:, None], boxes).sum(1) - 1) / len(own)
+    support, beside = (overlaps.sum(1) - 1) / len(own), overlaps >= _APART
+    doubt = (1 - _taken(scores, best)) * ~step.detector_led
 
     # Boxes that coast side by side agree too, which shows nothing.
-    surest = (scores * (iou(box[:, None], boxes) >= _APART)).amax(1)
+    surest = (scores * beside).amax(1)
     in_view = surest > _IN_VIEW
     agreement = old.agreement + (support - old.agreement) * in_view * step.dt / (step.dt + _LASTING)
     odds = _ODDS + log_odds(surest) * _SUREST + support * _SUPPORT + agreement * _AGREEMENT
     belief = logistic(odds + at_border(box, step) * _BORDER)
     hidden = (hidden + step.dt).masked_fill(in_view & (belief > visible_above), 0.0)
     report = Report(
-        box,
+        _pulled(box, boxes, beside, doubt * _PULL),
         _taken(torch.stack([r.velocities for r in reports], 1), best),
         _taken(torch.stack([r.covariances for r in reports], 1), best),
         main.scores.where(step.detector_led, belief * ramp(surest, 0, 2 * _IN_VIEW)),
         main.hidden.where(step.detector_led, hidden),
     )
     return report, History(means, agreement)
+
+
+def _pulled(box: Tensor, boxes: Tensor, beside: Tensor, weight: Tensor) -> Tensor:
+    """Move `box` [T, 4] to a mean of its centre and those of the other `boxes` [T, K, 4].
+
+    Its own counts 1, and each other counts `weight` [T] where bool `beside` [T, K] is true.
+    """
+    offsets = ((centers(boxes) - centers(box)[:, None]) * beside[..., None]).sum(1)
+    others = (beside.float().sum(1) - 1).clamp(min=0)
+    return box + (offsets * (weight / (1 + weight * others))[:, None]).tile(2)
 
 
 def _taken(values: Tensor, best: Tensor) -> Tensor:

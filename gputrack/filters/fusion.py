@@ -53,7 +53,7 @@ class Fusion(Filter[State, Prediction]):
     Args:
         base: Any other filter. It runs as it would alone, until the network overrules it.
         calls: The most windows that the network searches in one step of one stream. By default
-            18 on a CPU and 256 on a GPU. Doubtful targets go first, and the rest take turns.
+            22 on a CPU and 256 on a GPU. Doubtful targets go first, and the rest take turns.
         lead: The network's share in the reported box, where the two agree. It is less for a small
             target, and for one whose first box the network would have drawn otherwise.
         sure_above: The match from which the network's answer counts. A match is the network's

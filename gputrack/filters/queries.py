@@ -18,7 +18,7 @@ from gputrack.ops.boxes import around, centers, iou, sizes
 REST = 0.3
 """Seconds from a matched detection to the next call."""
 
-_CPU_CALLS, _GPU_CALLS = 18, 256
+_CPU_CALLS, _GPU_CALLS = 22, 256
 # A doubtful target's wait for a call counts this many times, and a lost one's.
 _DOUBTFUL, _LOST = 8.0, 0.5
 # Under this IoU with the network's box, the base filter's is elsewhere and needs its own window.

@@ -29,7 +29,7 @@ _SIAMESE = Recipe(
     cues=(*_HYBRID.cues, Siamese()),
     ensemble=Ensemble(
         backups=(
-            Backup(filter=_HYBRID.filter, cues=_HYBRID.cues, scale=0.7),
+            Backup(filter=_FAST.filter, cues=_FAST.cues, scale=0.7),
             Backup(filter=_FAST.filter, cues=_FAST.cues),
         )
     ),

@@ -61,13 +61,15 @@ def test_a_surer_backup_is_reported_at_the_full_size_with_its_own_motion():
     assert tracks.covariances.tolist() == [[[51, 0], [0, 1]]]
 
 
-@pytest.mark.parametrize(
-    ("main", "backup"),
-    [((0, 0.1), (8, 0.95)), ((0, 0.9), (50, 0.8)), ((0, 0.0), (50, 0.0))],
-    ids=["on one object", "the surer", "both lost"],
-)
-def test_the_main_tracker_keeps_the_box(main, backup):
-    assert shifts(voted([main], [backup])) == [0]
+@pytest.mark.parametrize(("main", "backup"), [(0.9, 0.8), (0.0, 0.0)])
+def test_the_main_tracker_keeps_the_box_against_one_that_is_no_surer(main, backup):
+    assert shifts(voted([(0, main)], [(50, backup)])) == [0]
+
+
+@pytest.mark.parametrize(("score", "shift"), [(1, 0), (0.6, 12 * 0.2 / 1.2), (0, 12 * 0.5 / 1.5)])
+def test_on_one_object_a_backup_pulls_the_box_as_far_as_the_main_tracker_doubts(score, shift):
+    (tracks,) = voted([(0, score)], [(12, 0.95)])
+    np.testing.assert_allclose(tracks.boxes, [box(60 + shift, 40, 40, 40)], atol=1e-4)
 
 
 def test_a_backup_that_has_been_lost_does_not_lead_by_a_moments_better_score():
@@ -112,7 +114,7 @@ def test_each_tracker_runs_as_it_would_alone(zoom):
     ensemble = Ensemble(backups=[replace(CORE, scale=0.5), WHOLE])
     first = np.round(scene.boxes[0])
     trackers = [Tracker("hybrid", device="cpu", ensemble=ensemble)]
-    trackers += [Tracker(method, device="cpu") for method in ("hybrid", "hybrid", "fast")]
+    trackers += [Tracker(method, device="cpu") for method in ("hybrid", "fast", "fast")]
     for tracker, scale in zip(trackers, (1, 1, 0.5, 1), strict=True):
         tracker.add(scene[0], core(first, scale))
         for step in range(1, 40):
