@@ -58,6 +58,9 @@ class Recipe(Part):
         Returns:
             The changed recipe.
         """
+        if "ensemble" in settings:
+            # It goes in first, so that the other settings reach it.
+            return replace(self, ensemble=settings.pop("ensemble")).with_settings(**settings)
         owners: dict[str, list[str]] = {}
         # The backups' parts would make most names mean several things.
         for part in _walk(self, backups=False):

@@ -153,6 +153,15 @@ def test_settings_reach_the_main_tracker_and_the_vote_but_not_the_backups_parts(
     assert recipe.ensemble == Ensemble(backups=[CORE, WHOLE], visible_above=0.6)
 
 
+@pytest.mark.parametrize("method", ["hybrid", "siamese"])
+def test_a_setting_reaches_the_ensemble_that_is_given_with_it(method):
+    recipe = methods.get(method)
+    changed = recipe.with_settings(visible_above=0.7, ensemble=Ensemble(backups=[CORE]))
+    assert changed.ensemble == Ensemble(backups=[CORE], visible_above=0.7)
+    with pytest.raises(InputError, match=r"visible_above=0\.7 is no setting"):
+        recipe.with_settings(visible_above=0.7, ensemble=None)
+
+
 def test_a_backups_part_of_the_users_is_held_to_its_contract():
     class Forgetful(cues.ColorHistogram):
         def adapt(self, model, frames, boxes, amount):
