@@ -19,7 +19,7 @@ from gputrack.filters.base import Filter, Step, check_parts
 from gputrack.filters.peaks import sound
 from gputrack.filters.soft import log_odds, logistic, ramp
 from gputrack.filters.verification import at_border
-from gputrack.ops.boxes import centers, iou, scaled
+from gputrack.ops.boxes import around, centers, iou, sizes
 from gputrack.ops.fusing import fused
 
 _MOST_BACKUPS = 4
@@ -122,6 +122,11 @@ class Ensemble(Part):
         )
 
 
+def resized(boxes: Tensor, factor: float) -> Tensor:
+    """Boxes [T, 4] -> `factor` times as large. Unlike `ring.scaled`, this can be `fused`."""
+    return around(centers(boxes), sizes(boxes) * factor)
+
+
 @fused
 def _vote(
     scales: tuple[float, ...],
@@ -132,7 +137,7 @@ def _vote(
     step: Step,
 ) -> tuple[Report, History]:
     main, *own = reports
-    whole = [sound(scaled(r.boxes, 1 / scale), step) for r, scale in zip(own, scales, strict=True)]
+    whole = [sound(resized(r.boxes, 1 / scale), step) for r, scale in zip(own, scales, strict=True)]
     boxes = torch.stack([main.boxes, *whole], 1)
     scores, dt = torch.stack([r.scores for r in reports], 1), step.dt[:, None]
     means = old.mean_scores + (scores - old.mean_scores) * dt / (dt + _RECENT)

@@ -9,9 +9,9 @@ from torch import Tensor
 from gputrack.base.parts import choice, number
 from gputrack.filters.base import Estimate, Evidence, Filter, Step
 from gputrack.filters.motion import confine, smoothed, to_boxes, to_pose
-from gputrack.filters.ring import Ring, RingState, check_ring
+from gputrack.filters.ring import Ring, RingState, check_ring, scaled
 from gputrack.filters.weighing import identify, local_maxima
-from gputrack.ops.boxes import around, centers, scaled, sizes
+from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.climb import pick
 from gputrack.ops.tensors import constant
 

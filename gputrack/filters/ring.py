@@ -16,7 +16,7 @@ from gputrack.base.errors import InputError
 from gputrack.base.parts import Part, count, number
 from gputrack.cues.base import NOMINAL_FPS
 from gputrack.filters.base import Step
-from gputrack.ops.boxes import scaled, sizes
+from gputrack.ops.boxes import sizes
 from gputrack.ops.frames import Frames
 from gputrack.ops.histogram import Sampling, histograms
 from gputrack.ops.ring import inside_box, mask_match, posteriors
@@ -136,6 +136,11 @@ def check_ring(ring: Any) -> None:
         raise InputError(
             f"ring={ring!r} is no ring; give gputrack.filters.Ring(), or None for none"
         )
+
+
+def scaled(boxes: Tensor, factor: Tensor | float) -> Tensor:
+    """Boxes [T, 4] -> the same, `factor` [T, 1] times as large about their centres."""
+    return torch.lerp(boxes.roll(2, 1), boxes, (factor + 1) / 2)
 
 
 def _colors(frames: Frames, boxes: Tensor) -> Tensor:

@@ -15,9 +15,8 @@ from gputrack.base.parts import State
 from gputrack.base.records import replace
 from gputrack.cues.guard import guarded
 from gputrack.filters.base import Evidence, Step
-from gputrack.filters.ensemble import Backup, Ensemble, History, Report
+from gputrack.filters.ensemble import Backup, Ensemble, History, Report, resized
 from gputrack.lifecycle import status
-from gputrack.ops.boxes import scaled
 from gputrack.ops.frames import Frames
 from gputrack.ops.fusing import fused
 from gputrack.ops.tensors import per_target
@@ -42,7 +41,7 @@ def start(ensemble: Ensemble | None, frames: Frames, boxes: Tensor) -> State:
     zero = torch.zeros_like(boxes[:, 0])
     state = ensemble.at_start(boxes)._asdict() | {"0.boxes": boxes, "0.hidden": zero}
     for k, backup in enumerate(ensemble.backups, 1):
-        own, cues = scaled(boxes, backup.scale), guarded(backup.cues)
+        own, cues = resized(boxes, backup.scale), guarded(backup.cues)
         models = [cue.start(frames, own) for cue in cues]
         columns = part_columns(backup.filter.start(Evidence(cues, models, frames), own), models)
         state |= prefixed(columns | {"boxes": own, "hidden": zero}, str(k))
@@ -105,5 +104,5 @@ def _at_match(
     boxes: Tensor, hidden: Tensor, found: Tensor, matched: Tensor, scale: float
 ) -> tuple[Tensor, Tensor]:
     # Scaling by 1 would round the box.
-    found = found if scale == 1 else scaled(found, scale)
+    found = found if scale == 1 else resized(found, scale)
     return found.where(matched[:, None], boxes), hidden.masked_fill(matched, 0.0)

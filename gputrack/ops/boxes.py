@@ -29,11 +29,6 @@ def around(center: Tensor, size: Tensor) -> Tensor:
     return torch.cat([center.sub(size, alpha=0.5), center.add(size, alpha=0.5)], -1)
 
 
-def scaled(boxes: Tensor, factor: Tensor | float) -> Tensor:
-    """Boxes [T, 4] -> the same, `factor` [T, 1] times as large about their centres."""
-    return around(centers(boxes), sizes(boxes) * factor)
-
-
 def intersection(a: Tensor, b: Tensor) -> Tensor:
     """[..., 4] and [..., 4], broadcast together -> [...] the shared area."""
     sides = torch.minimum(a[..., 2:], b[..., 2:]) - torch.maximum(a[..., :2], b[..., :2])
