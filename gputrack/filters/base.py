@@ -128,11 +128,6 @@ class Filter(Part, Generic[S, P]):
         """`predict`, then `measure`. A subclass may define this in their place."""
         return self.measure(self.predict(state, evidence, step), evidence, step)
 
-    @property
-    def phased(self) -> bool:
-        """False for a subclass that has a `step` of its own."""
-        return type(self).step is Filter.step
-
     def correct(self, state: S, boxes: Tensor, velocities: Tensor, rows: Tensor) -> S:
         """Move the state to matched detections.
 

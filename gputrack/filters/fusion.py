@@ -8,7 +8,7 @@ supplies the outline, and holds on through changes of pose.
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 from torch import Tensor
 
@@ -39,15 +39,8 @@ _RECOGNISED, _RECOVERY = (0.7, 1.0), 1.0
 _BELIEVED = 0.55
 
 
-class Prediction(NamedTuple):
-    """The state in its two parts."""
-
-    own: Lead
-    base: Any
-
-
 @dataclass(frozen=True, kw_only=True)
-class Fusion(Filter[State, Prediction]):
+class Fusion(Filter[State, State]):
     """Runs `base` on the cheap cues, and the recipe's `Siamese` cue within a budget.
 
     Args:
@@ -80,21 +73,14 @@ class Fusion(Filter[State, Prediction]):
         own = network_track.at_start(cue, model, evidence.frames, boxes)
         return self.base.start(evidence.cheap(), boxes) | own
 
-    def predict(self, state: State, evidence: Evidence, step: Step) -> Prediction:
-        own, base = _split(state)
-        if self.base.phased:
-            with _cheap(evidence) as cheap:
-                base = self.base.predict(base, cheap, _as_base_sees(step, own))
-        return Prediction(own, base)
-
-    def measure(self, prior: Prediction, evidence: Evidence, step: Step) -> tuple[State, Estimate]:
+    def step(self, state: State, evidence: Evidence, step: Step) -> tuple[State, Estimate]:
         """Let the base filter measure, ask the network, and settle between the two."""
+        own, state = _split(state)
         # A detector on every frame does the network's job better, so the base filter goes alone.
-        trust = prior.own["network_trust"]
-        own = prior.own | {"network_trust": trust * ~step.detector_led}
+        trust = own["network_trust"]
+        own = own | {"network_trust": trust * ~step.detector_led}
         with _cheap(evidence) as cheap:
-            find = self.base.measure if self.base.phased else self.base.step
-            state, base = find(prior.base, cheap, _as_base_sees(step, own))
+            state, base = self.base.step(state, cheap, _as_base_sees(step, own))
         expected = network_track.carried(own, base, step)
         others = exclusion.nearest(centers(expected), step.frames.slots)
         requests = queries.priorities(own, base, expected, self.sure_above, step)
