@@ -17,6 +17,8 @@ from tests.core.world import assert_agree, assert_sane, box, draw, found, overla
 from tests.networks.support import Blob
 from tests.ops.support import frames_of, tensor
 
+ENSEMBLE = gputrack.methods.get("siamese").ensemble
+
 
 @pytest.fixture
 def batches(monkeypatch):
@@ -174,8 +176,9 @@ def test_a_lost_target_does_not_take_the_twin_that_another_one_holds(device):
 
 
 def test_a_network_that_fails_on_the_first_frame_has_no_say(device):
-    """The weights are random, so `siamese` must be `hybrid`."""
-    plain, tracker = (started(m, 4, device=device, ensemble=None) for m in ("hybrid", "siamese"))
+    """The weights are random, so `siamese` must be `hybrid` with the same backups."""
+    plain = started("hybrid", 4, device=device, ensemble=ENSEMBLE)
+    tracker = started("siamese", 4, device=device)
     torch.testing.assert_close(tracker.tracks.boxes, plain.tracks.boxes, atol=1e-2, rtol=0)
     assert torch.equal(tracker.tracks.status, plain.tracks.status)
 
@@ -255,7 +258,7 @@ def test_a_tracker_with_a_users_network_is_saved_and_copied(tmp_path, device):
 
 
 def test_a_pickle_holds_no_weights():
-    tracker, plain = (started(method, 0, ensemble=None) for method in ("siamese", "hybrid"))
+    tracker, plain = started("siamese", 0), started("hybrid", 0, ensemble=ENSEMBLE)
     assert len(pickle.dumps(tracker)) < len(pickle.dumps(plain)) + 1e5
 
 
