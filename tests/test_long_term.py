@@ -96,6 +96,30 @@ def test_a_stranger_gets_no_id_and_the_target_is_found_where_it_returns(method, 
     assert visible[-5:].all() and scenes.overlap(found[-5:, 0], own[-5:]).min() > 0.6
 
 
+def behind_a_wall_in_new_light(path, gains, seed):
+    """The light changes while the first target is in plain view, before it reaches the wall."""
+    light = np.interp(np.arange(len(path)), [5, 25], gains)
+    return scenes.Scene(path, (320, 120), seed, occluders=[[160, 0, 220, 120]], light=light)
+
+
+@pytest.mark.parametrize("gains", [(1, 0.6), (0.6, 1)])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_target_is_known_again_after_a_change_of_light(method, gains, seed, device):
+    path = boxes(25 + 2.5 * np.arange(105), 60, 30, 50)[:, None]
+    found, _, visible = follow(behind_a_wall_in_new_light(path, gains, seed), method, device)
+    assert visible[:45].all() and not visible[63:69].any()
+    assert visible[-10:].all() and scenes.overlap(found, path)[-10:].min() > 0.8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_change_of_light_lets_no_stranger_pass_for_a_hidden_target(method, seed, device):
+    """The target stops behind the wall, and another walks on in its place."""
+    x = 25 + 2.5 * np.arange(105)
+    pair = np.stack([boxes(x.clip(max=190), 60, 30, 50), boxes(x.clip(min=190), 60, 30, 50)], 1)
+    _, _, visible = follow(behind_a_wall_in_new_light(pair, (1, 0.6), seed), method, device)
+    assert visible[:45].all() and not visible[63:].any()
+
+
 def test_a_hidden_target_does_not_leap_to_another_of_its_colours(method, device):
     """It passes behind a wall for a second, while its double stands across the frame."""
     x = 40 + 3 * np.arange(80)

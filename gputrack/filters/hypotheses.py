@@ -47,6 +47,8 @@ _RELEARN = 3.0
 _CLEAR = 0.6
 # Under this share of its first colours, a box has slipped, and the peak beside it is the target.
 _SLIPPED = 0.3
+# Seconds of good views over which the similarity to the gallery is averaged.
+_LATELY = 0.5
 
 
 class _Findings(NamedTuple):
@@ -177,6 +179,9 @@ class Hypotheses(Filter[Peaks, Prediction]):
         if outline is not None:
             # Cues that have learnt the background match it well, which must not end the search.
             strong = strong & ~((outline.presence < _SLIPPED) & (outline.vividness > VIVID))
+        # A box that has drifted must not lower what recognition asks for.
+        visible = follow & (score > self.believe_above)
+        rate = trust * visible * (1 - crowd.contact) * step.dt / (step.dt + _LATELY)
         new = cast(Peaks, moved | belief) | {
             "box": box,
             "centers": torch.cat([center, places], 1),
@@ -184,6 +189,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             "weak_for": (state["weak_for"] + step.dt).masked_fill(strong, 0.0),
             "hidden_for": (step.hidden + step.dt).masked_fill(seen, 0.0),
             "least_cover": least_cover,
+            "similarity": state["similarity"].lerp(choice.similarity, rate),
             "score": score,
         }
         turn = self._turn(step).masked_fill(choice.overruled, 1.0).masked_fill(found, _RELEARN)
@@ -194,7 +200,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             new["mean_velocity"],
             torch.diag_embed(variances),
             score * (belief["recent"] / _CLEAR).clamp(max=1),
-            follow & (score > self.believe_above),
+            visible,
             learn * turn,
         )
 

@@ -19,6 +19,9 @@ from gputrack.ops.tensors import known_zero
 _STALE = 0.5
 # The weight of identity in the log match of a target that was away.
 _RECOGNITION = 2.0
+# Recognition asks for at most this much more similarity than the target's last good views had.
+# With less, a stranger would pass for a target whose colours have changed.
+_ABOVE_RECENT = 0.3
 # A target with a distractor of its colours is within so many sides, plus these for a second away.
 _NEAR, _PACE = 1.0, 0.5
 # A peak of the correlation filter says more than a blob, and may be this many sides further.
@@ -114,8 +117,10 @@ def _discounted(
     """`similarities` to galleries come with the usual ones, [T] each."""
     credit: Tensor | float = 1.0
     for similarity, usual in similarities:
+        # A gallery does not follow a change of light, and would then reject its own target.
+        expected = usual.minimum(prior.state["similarity"] + _ABOVE_RECENT)
         weight = (step.hidden / AWAY).clamp(max=1) * _RECOGNITION
-        credit = credit * ((similarity - usual).clamp(max=0.05) * weight).exp()
+        credit = credit * ((similarity - expected).clamp(max=0.05) * weight).exp()
         choice = choice._replace(similarity=similarity)
     distance = (centers(choice.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
     for outline in outlines:

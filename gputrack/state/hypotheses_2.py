@@ -8,7 +8,7 @@ from gputrack.ops.boxes import padded, sizes
 
 _BELIEF = ("recent", "risk", "identity", "mask_odds", "motion")
 _OUTLINING = ("margins", "mask_area", "fit", "lead_steps", "lead_size", "lead_velocity")
-_FILTER = ("least_cover", "truncated", "overhang", *_OUTLINING, *_BELIEF)
+_FILTER = ("least_cover", "similarity", "truncated", "overhang", *_OUTLINING, *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 # The cells of `fast`'s correlation filter and its window's padding: in version 1, and since.
 _THEN, _NOW = (8, 2.0), (12, 1.8)
