@@ -34,7 +34,7 @@ class Peaks(Belief, Outlining, Truncation):
     weak_for: Tensor  # [T] seconds since the last good match on a box of the target's colours
     hidden_for: Tensor  # [T] seconds since the last fair one
     least_cover: Tensor  # [T]: the least that other targets have ever covered of it
-    similarity: Tensor  # [T] to the gallery, over the last views that were good, believed and uncrowded
+    similarity: Tensor  # [T] to the gallery, over its last good views, visible and uncrowded
     score: Tensor  # [T]: the belief that the box is on its target
 
 
