@@ -1,4 +1,4 @@
-"""An appearance model that drift cannot teach."""
+"""An appearance model that drift cannot teach, beside one of the target's recent views."""
 
 from dataclasses import dataclass
 from typing import TypedDict
@@ -23,6 +23,10 @@ _BANDS = ((0.15, 0.0, 0.85, 0.4), (0.15, 0.25, 0.85, 0.7), (0.15, 0.55, 0.85, 1.
 _FIRST_USUAL, _USUAL_RATE = 0.92, 0.02
 # A view that is this much less similar than usual is not learnt at all.
 _STRANGE = 0.15
+# How fast the recent views replace each other, and how fast the usual similarity to them is learnt.
+_RECENT_RATE, _RECENT_USUAL_RATE = 0.04, 0.1
+# That similarity starts low, as one view says little of how much a target varies.
+_FIRST_RECENT_USUAL = 0.8
 
 
 class IdentityModel(TypedDict):
@@ -31,6 +35,8 @@ class IdentityModel(TypedDict):
     first: Tensor  # [T, B]
     gallery: Tensor  # [T, B]: half the first, and half the verified later ones
     usual: Tensor  # [T]: the usual similarity to the gallery
+    recent: Tensor  # [T, B]: a moving average of all learnt views, verified or not
+    recent_usual: Tensor  # [T]: the usual similarity to that
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +44,12 @@ class Identity(Cue[IdentityModel]):
     """Colour histograms of three bands of the box, from the first view and verified later ones.
 
     The first view always keeps half of the weight, and a later one is learnt only as far as it
-    resembles the gallery. `Hypotheses` asks it before it accepts a re-detection, and for the score.
+    resembles the gallery. `Hypotheses` asks the gallery for the score. It asks a moving average of
+    the recent views, which follows a change of light or pose, whether a peak is still the target.
 
     Args:
         sharpness: Its weight among the cues. At 0 it does not rate candidates.
-        rate: How fast the later views replace each other.
+        rate: How fast the gallery's later views replace each other.
     """
 
     sharpness: float = number(20.0)
@@ -50,7 +57,14 @@ class Identity(Cue[IdentityModel]):
 
     def start(self, frames: Frames, boxes: Tensor) -> IdentityModel:
         first = describe(frames, boxes)
-        return {"first": first, "gallery": first, "usual": first.sum(1) * _FIRST_USUAL}
+        total = first.sum(1)
+        return IdentityModel(
+            first=first,
+            gallery=first,
+            usual=total * _FIRST_USUAL,
+            recent=first,
+            recent_usual=total * _FIRST_RECENT_USUAL,
+        )
 
     def score(self, model: IdentityModel, frames: Frames, boxes: Tensor) -> Tensor:
         if not self.sharpness:
@@ -75,15 +89,40 @@ class Identity(Cue[IdentityModel]):
         bands, active = _views(boxes, wanted)
         return compare_gallery(frames, bands, model["gallery"], active, sampling=_SAMPLING)
 
+    def recent_similarity(
+        self, model: IdentityModel, frames: Frames, boxes: Tensor, wanted: Tensor
+    ) -> Tensor:
+        """Compare one box of each target with its recent views.
+
+        Args:
+            model: The model.
+            frames: The step's pictures.
+            boxes: [T, 4].
+            wanted: [T]: a target whose entry is 0 is left out, and gets 0.
+
+        Returns:
+            Bhattacharyya coefficients [T].
+        """
+        bands, active = _views(boxes, wanted)
+        return compare_gallery(frames, bands, model["recent"], active, sampling=_SAMPLING)
+
     @unless_idle
     def adapt(
         self, model: IdentityModel, frames: Frames, boxes: Tensor, amount: Tensor
     ) -> IdentityModel:
-        (bands, learners), first, old = _views(boxes, amount), model["first"], model["gallery"]
-        similarity = compare_gallery(frames, bands, old, learners, sampling=_SAMPLING)
+        bands, learners = _views(boxes, amount)
+        first, gallery, recent = model["first"], model["gallery"], model["recent"]
+        similarity = compare_gallery(frames, bands, gallery, learners, sampling=_SAMPLING)
+        lately = compare_gallery(frames, bands, recent, learners, sampling=_SAMPLING)
         rates, usual = self._verify(similarity, model["usual"], amount)
-        gallery = learn_gallery(frames, bands, old, first, rates, sampling=_SAMPLING)
-        return {"first": first, "gallery": gallery, "usual": usual}
+        recent_rates, recent_usual = _follow(lately, model["recent_usual"], amount)
+        return IdentityModel(
+            first=first,
+            gallery=learn_gallery(frames, bands, gallery, first, rates, sampling=_SAMPLING),
+            usual=usual,
+            recent=learn_gallery(frames, bands, recent, recent, recent_rates, sampling=_SAMPLING),
+            recent_usual=recent_usual,
+        )
 
     @fused
     def _verify(self, similarity: Tensor, usual: Tensor, amount: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,3 +148,11 @@ def _views(boxes: Tensor, amount: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the bands of boxes [T, 4], and bool [T]: whose `amount` is not 0, or else everyone."""
     everyone = torch.ones_like(boxes[:, 0], dtype=torch.bool)
     return _bands(boxes), everyone if amount is None else amount > 0
+
+
+@fused
+def _follow(similarity: Tensor, usual: Tensor, amount: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `learn_gallery`'s rates [T] for the recent views, and their new `usual` similarity."""
+    # Twice the rate, since the average takes the first view's place, which is half of each step.
+    rates = (amount * 2 * _RECENT_RATE).clamp(max=1)
+    return rates, usual.lerp(similarity, (amount * _RECENT_USUAL_RATE).clamp(max=1))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gputrack.filters.soft import ramp
-from gputrack.ops.boxes import centers, intersection, sizes
+from gputrack.ops.boxes import centers, intersection, mean_side, sizes
 from gputrack.ops.climb import pick
 from gputrack.ops.fusing import row_count, row_numbers
 from gputrack.ops.neighbors import neighbors
@@ -25,13 +25,16 @@ _LEVEL = 0.05
 _ANY_LEAD = 1e-20
 # From this shared part of its box, a target counts as wholly in a crowd.
 _CROWDED = 0.4
+# A neighbour counts as near within the first of these gaps, in mean sides, and not at the second.
+_NEAR, _FAR = 1.5, 3.0
 
 
 class Crowd(NamedTuple):
-    """How other targets overlap each target's box: [T] in 0..1."""
+    """How other targets overlap and surround each target's box: [T] in 0..1."""
 
     cover: Tensor  # the largest share that one in front of it covers
     contact: Tensor  # 0 for a box that stands free, and 1 for one in a crowd
+    proximity: Tensor  # 1 where a neighbour is near enough to be taken for it
 
 
 def nearest(points: Tensor, streams: Tensor) -> Tensor:
@@ -59,7 +62,8 @@ def taken(boxes: Tensor, scores: Tensor, others: Tensor) -> Tensor:
 def crowd(boxes: Tensor, present: Tensor, others: Tensor) -> Crowd:
     """Compare boxes [T, 4] with those of the `others` [T, K] that are `present`, bool [T]."""
     shared = claimed(boxes, boxes, present, others)
-    return Crowd(occluded(boxes, present, others), ramp(shared, 0, _CROWDED))
+    contact = ramp(shared, 0, _CROWDED)
+    return Crowd(occluded(boxes, present, others), contact, _proximity(boxes, present, others))
 
 
 def occluded(boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
@@ -82,6 +86,21 @@ def claimed(boxes: Tensor, held: Tensor, present: Tensor, others: Tensor) -> Ten
     return _largest_cover(boxes[:, None], bars, others, held, present.float(), lead=1.0)[:, 0]
 
 
+def _proximity(boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
+    """Return `Crowd.proximity`, from the gap to the nearest box that is `present`."""
+    rival, others = _rivals(boxes, others)
+    own, theirs = boxes[:, None], boxes[others]
+    gaps = own[..., :2].maximum(theirs[..., :2]) - own[..., 2:].minimum(theirs[..., 2:])
+    sides = gaps.clamp(min=0).norm(dim=2) / mean_side(boxes)[:, None]
+    return ((1 - ramp(sides, _NEAR, _FAR)) * (rival & present[others])).amax(1)
+
+
+def _rivals(boxes: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """Return which `others` [T, K] name another row of `boxes`, as bool, and them as valid rows."""
+    count = row_count(boxes)
+    return (others < count) & (others != row_numbers(boxes)[:, None]), others.clamp(max=count - 1)
+
+
 def _largest_cover(
     boxes: Tensor, bars: Tensor, others: Tensor, held: Tensor, ranks: Tensor, *, lead: float
 ) -> Tensor:
@@ -91,9 +110,7 @@ def _largest_cover(
     own row and rows past the last are ignored. Another counts as far as its entry in `ranks` [T]
     exceeds the box's in `bars` [T, N], and in full from `lead` on.
     """
-    count = row_count(boxes)
-    rival = (others < count) & (others != row_numbers(boxes)[:, None])
-    others = others.clamp(max=count - 1)
+    rival, others = _rivals(boxes, others)
     weights = ((ranks[others][:, None] - bars[..., None]) / lead).clamp(0, 1) * rival[:, None]
     covered = intersection(boxes[:, :, None], held[others][:, None])
     return (covered * weights).amax(2) / sizes(boxes).prod(2)

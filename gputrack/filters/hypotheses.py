@@ -47,8 +47,6 @@ _RELEARN = 3.0
 _CLEAR = 0.6
 # Under this share of its first colours, a box has slipped, and the peak beside it is the target.
 _SLIPPED = 0.3
-# Seconds of good views over which the similarity to the gallery is averaged.
-_LATELY = 0.5
 
 
 class _Findings(NamedTuple):
@@ -67,8 +65,8 @@ class Hypotheses(Filter[Peaks, Prediction]):
 
     With a `Foreground` cue it also fits the reported box to the mask, follows the mask where the
     match is weak, rejects a box that shows only background, and searches for a lost target by
-    colour. With an `Identity` cue it checks who a re-detection is. The score is the probability
-    that the box is on its own target.
+    colour. With an `Identity` cue it checks who a peak is, after an occlusion and beside another
+    target. The score is the probability that the box is on its own target.
 
     Args:
         particles: The target and its strongest distractors.
@@ -107,8 +105,10 @@ class Hypotheses(Filter[Peaks, Prediction]):
         sharpness = sum(cue.sharpness for cue in evidence.cues)
         weights = candidates.Weights(self.prior, self.lookalikes, self.exclusion, sharpness)
         found, choice = candidates.find(self.search, weights, prior, evidence, step)
-        choice, outline = vetoes.checked(choice, prior, evidence, step, self.follow_above)
         crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
+        choice, outline = vetoes.checked(
+            choice, crowd.proximity, prior, evidence, step, self.follow_above
+        )
         if outline is not None:
             choice, led = vetoes.or_outlined(choice, outline, crowd.contact, prior, evidence, step)
             prior = prior._replace(state=cast(Peaks, prior.state | led))
@@ -179,9 +179,6 @@ class Hypotheses(Filter[Peaks, Prediction]):
         if outline is not None:
             # Cues that have learnt the background match it well, which must not end the search.
             strong = strong & ~((outline.presence < _SLIPPED) & (outline.vividness > VIVID))
-        # A box that has drifted must not lower what recognition asks for.
-        visible = follow & (score > self.believe_above)
-        rate = trust * visible * (1 - crowd.contact) * step.dt / (step.dt + _LATELY)
         new = cast(Peaks, moved | belief) | {
             "box": box,
             "centers": torch.cat([center, places], 1),
@@ -189,7 +186,6 @@ class Hypotheses(Filter[Peaks, Prediction]):
             "weak_for": (state["weak_for"] + step.dt).masked_fill(strong, 0.0),
             "hidden_for": (step.hidden + step.dt).masked_fill(seen, 0.0),
             "least_cover": least_cover,
-            "similarity": state["similarity"].lerp(choice.similarity, rate),
             "score": score,
         }
         turn = self._turn(step).masked_fill(choice.overruled, 1.0).masked_fill(found, _RELEARN)
@@ -200,7 +196,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             new["mean_velocity"],
             torch.diag_embed(variances),
             score * (belief["recent"] / _CLEAR).clamp(max=1),
-            visible,
+            follow & (score > self.believe_above),
             learn * turn,
         )
 

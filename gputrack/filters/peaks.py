@@ -8,7 +8,7 @@ from gputrack.filters import outlining, truncation
 from gputrack.filters.base import Step
 from gputrack.filters.outlining import Outlining
 from gputrack.filters.truncation import Truncation
-from gputrack.filters.verification import UNKNOWN, Belief, certain
+from gputrack.filters.verification import Belief, certain
 from gputrack.ops.boxes import around, centers, sizes
 from gputrack.ops.fusing import fused
 
@@ -34,7 +34,6 @@ class Peaks(Belief, Outlining, Truncation):
     weak_for: Tensor  # [T] seconds since the last good match on a box of the target's colours
     hidden_for: Tensor  # [T] seconds since the last fair one
     least_cover: Tensor  # [T]: the least that other targets have ever covered of it
-    similarity: Tensor  # [T] to the gallery, over its last good views, visible and uncrowded
     score: Tensor  # [T]: the belief that the box is on its target
 
 
@@ -68,7 +67,6 @@ def at_rest(boxes: Tensor, frame: Tensor, particles: int) -> Peaks:
         weak_for=boxes.new_zeros(count),
         hidden_for=boxes.new_zeros(count),
         least_cover=boxes.new_ones(count),
-        similarity=boxes.new_full((count,), UNKNOWN),
         score=boxes.new_ones(count),
     )
 

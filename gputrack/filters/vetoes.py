@@ -1,4 +1,4 @@
-"""What the gallery, the background model and the mask say against the chosen peak."""
+"""What the target's colours, the background model and the mask say against the chosen peak."""
 
 from torch import Tensor
 
@@ -17,11 +17,11 @@ from gputrack.ops.tensors import known_zero
 
 # A box that shows this much of the background from before the target came begins not to count.
 _STALE = 0.5
-# The weight of identity in the log match of a target that was away.
+# The weight of the similarity to the recent views in the log match of a target that was away, and
+# as much again beside a neighbour. For a target alone in view, it would only punish a new pose.
 _RECOGNITION = 2.0
-# Recognition asks for at most this much more similarity than the target's last good views had.
-# With less, a stranger would pass for a target whose colours have changed.
-_ABOVE_RECENT = 0.3
+# A similarity counts for at most this much above the usual one.
+_SURPLUS = 0.05
 # A target with a distractor of its colours is within so many sides, plus these for a second away.
 _NEAR, _PACE = 1.0, 0.5
 # A peak of the correlation filter says more than a blob, and may be this many sides further.
@@ -31,19 +31,28 @@ _OVERRULING = 0.62
 
 
 def checked(
-    choice: Choice, prior: Prediction, evidence: Evidence, step: Step, follow_above: float
+    choice: Choice,
+    proximity: Tensor,
+    prior: Prediction,
+    evidence: Evidence,
+    step: Step,
+    follow_above: float,
 ) -> tuple[Choice, Outline | None]:
-    """Lower the choice's match as far as such cues object. Also return the mask's outline."""
-    similarities, outlines = [], []
+    """Lower the choice's match as far as such cues object. Also return the mask's outline.
+
+    `proximity` [T] is `Crowd`'s.
+    """
+    similarities, outlines, weight = [], [], _recognition(step.hidden, proximity)
     for index, (cue, model) in enumerate(evidence):
         if isinstance(cue, Identity):
-            similarity = cue.similarity(model, evidence.frames, choice.boxes)
-            similarities.append((similarity, model["usual"]))
+            given = model, evidence.frames, choice.boxes
+            choice = choice._replace(similarity=cue.similarity(*given))
+            similarities.append((cue.recent_similarity(*given, weight), model["recent_usual"]))
         if isinstance(cue, Foreground):
             boxes = _followed(choice, prior, follow_above, step)
             evidence.models[index], outline = cue.outline(model, evidence.frames, boxes)
             outlines.append(outline)
-    choice = _discounted(choice, similarities, outlines, prior, step)
+    choice = _discounted(choice, similarities, weight, outlines, prior, step)
     return choice, outlines[-1] if outlines else None
 
 
@@ -70,6 +79,11 @@ def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: 
     """
     reach = _NEAR + _PACE * prior.state["weak_for"] + 2 * prior.move.norm(dim=1) / step.side
     return 1 - ramp(distance / reach, 1.0) * ramp(distractor, MISTAKEN)
+
+
+@fused
+def _recognition(hidden: Tensor, proximity: Tensor) -> Tensor:
+    return ((hidden / AWAY).clamp(max=1) + proximity) * _RECOGNITION
 
 
 @fused
@@ -110,18 +124,15 @@ def _led(
 def _discounted(
     choice: Choice,
     similarities: list[tuple[Tensor, Tensor]],
+    weight: Tensor,
     outlines: list[Outline],
     prior: Prediction,
     step: Step,
 ) -> Choice:
-    """`similarities` to galleries come with the usual ones, [T] each."""
+    """`similarities` to the recent views come with the usual ones, and have `weight`; [T] each."""
     credit: Tensor | float = 1.0
     for similarity, usual in similarities:
-        # A gallery does not follow a change of light, and would then reject its own target.
-        expected = usual.minimum(prior.state["similarity"] + _ABOVE_RECENT)
-        weight = (step.hidden / AWAY).clamp(max=1) * _RECOGNITION
-        credit = credit * ((similarity - expected).clamp(max=0.05) * weight).exp()
-        choice = choice._replace(similarity=similarity)
+        credit = credit * ((similarity - usual).clamp(max=_SURPLUS) * weight).exp()
     distance = (centers(choice.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
     for outline in outlines:
         credit = credit * (1 - ramp(outline.stale, _STALE))

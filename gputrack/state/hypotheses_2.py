@@ -8,7 +8,7 @@ from gputrack.ops.boxes import padded, sizes
 
 _BELIEF = ("recent", "risk", "identity", "mask_odds", "motion")
 _OUTLINING = ("margins", "mask_area", "fit", "lead_steps", "lead_size", "lead_velocity")
-_FILTER = ("least_cover", "similarity", "truncated", "overhang", *_OUTLINING, *_BELIEF)
+_FILTER = ("least_cover", "truncated", "overhang", *_OUTLINING, *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 # The cells of `fast`'s correlation filter and its window's padding: in version 1, and since.
 _THEN, _NOW = (8, 2.0), (12, 1.8)
@@ -24,10 +24,12 @@ def completed(columns: State, pattern: State) -> State:
     if not {"filter.weak_for", "boxes", "hidden", "descriptors"} <= columns.keys():
         return columns
     boxes, descriptors = columns["boxes"], columns["descriptors"]
-    names = [f"filter.{n}" for n in _FILTER] + [f"cue1.{n}" for n in _FOREGROUND] + ["cue3.usual"]
+    names = [f"filter.{n}" for n in _FILTER] + [f"cue1.{n}" for n in _FOREGROUND]
+    names += ["cue3.usual", "cue3.recent_usual"]
     new = {n: pattern[n].expand(len(boxes), *pattern[n].shape[1:]) for n in names if n in pattern}
     new |= {"filter.box": boxes, "filter.hidden_for": columns["hidden"], "cue1.window": boxes}
-    new |= {"filter.mask_box": boxes, "cue3.first": descriptors, "cue3.gallery": descriptors}
+    new |= {"filter.mask_box": boxes}
+    new |= {f"cue3.{name}": descriptors for name in ("first", "gallery", "recent")}
     if "cue1.background" in new and "cue1.colors" in columns:
         new |= {"cue1.background": new["cue1.background"] * 0}
         new |= {"cue1.first": columns["cue1.colors"][:, 0]}
