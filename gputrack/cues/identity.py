@@ -44,8 +44,8 @@ class Identity(Cue[IdentityModel]):
     """Colour histograms of three bands of the box, from the first view and verified later ones.
 
     The first view always keeps half of the weight, and a later one is learnt only as far as it
-    resembles the gallery. `Hypotheses` asks the gallery for the score. It asks a moving average of
-    the recent views, which follows a change of light or pose, whether a peak is still the target.
+    resembles the gallery. `Hypotheses` asks the gallery for the score. It recognises a target by
+    the gallery or by a moving average of the recent views, which follows changes of light and pose.
 
     Args:
         sharpness: Its weight among the cues. At 0 it does not rate candidates.

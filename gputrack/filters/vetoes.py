@@ -17,8 +17,8 @@ from gputrack.ops.tensors import known_zero
 
 # A box that shows this much of the background from before the target came begins not to count.
 _STALE = 0.5
-# The weight of the similarity to the recent views in the log match of a target that was away, and
-# as much again beside a neighbour. For a target alone in view, it would only punish a new pose.
+# The weight of identity in the log match of a target that was away, and as much again beside a
+# neighbour. For a target alone in view, it would only punish a new pose.
 _RECOGNITION = 2.0
 # A similarity counts for at most this much above the usual one.
 _SURPLUS = 0.05
@@ -47,7 +47,8 @@ def checked(
         if isinstance(cue, Identity):
             given = model, evidence.frames, choice.boxes
             choice = choice._replace(similarity=cue.similarity(*given))
-            similarities.append((cue.recent_similarity(*given, weight), model["recent_usual"]))
+            recent = cue.recent_similarity(*given, weight), model["recent_usual"]
+            similarities.append((choice.similarity, model["usual"], *recent))
         if isinstance(cue, Foreground):
             boxes = _followed(choice, prior, follow_above, step)
             evidence.models[index], outline = cue.outline(model, evidence.frames, boxes)
@@ -123,16 +124,18 @@ def _led(
 @fused
 def _discounted(
     choice: Choice,
-    similarities: list[tuple[Tensor, Tensor]],
+    similarities: list[tuple[Tensor, Tensor, Tensor, Tensor]],
     weight: Tensor,
     outlines: list[Outline],
     prior: Prediction,
     step: Step,
 ) -> Choice:
-    """`similarities` to the recent views come with the usual ones, and have `weight`; [T] each."""
+    """`similarities` to gallery and recent views, each with its usual one, have `weight` [T]."""
     credit: Tensor | float = 1.0
-    for similarity, usual in similarities:
-        credit = credit * ((similarity - usual).clamp(max=_SURPLUS) * weight).exp()
+    for gallery, usual, recent, recent_usual in similarities:
+        # Either will do: a gallery misses a change of light, and recent views may show an occluder.
+        surplus = (gallery - usual).maximum(recent - recent_usual)
+        credit = credit * (surplus.clamp(max=_SURPLUS) * weight).exp()
     distance = (centers(choice.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
     for outline in outlines:
         credit = credit * (1 - ramp(outline.stale, _STALE))

@@ -65,6 +65,24 @@ def test_a_change_of_colours_costs_a_match_only_beside_another_target(method, de
 
 
 @pytest.mark.parametrize("method", ["hybrid", "fast"])
+def test_the_gallery_knows_a_target_whose_recent_views_show_something_else(method, device):
+    path = np.array([[box(10 + 2.5 * step, 35, 30, 50)] for step in range(105)])
+    frames = list(scenes.Scene(path, (320, 120), occluders=[[160, 0, 220, 120]]))
+    tracker = gputrack.Tracker(method, device=device)
+    tracker.add(frames[0], path[0])
+    for frame in frames[1:70]:
+        tracks = tracker.update(frame)
+    assert not tracks.visible.any()
+    state = tracker.state_dict()
+    tracker.load_state_dict(state | {"targets.cue3.recent": state["targets.cue3.recent"] * 0})
+    matches = []
+    for frame in frames[70:]:
+        tracker.update(frame)
+        matches.append(tracker.state_dict()["targets.filter.matches"][0, 0].item())
+    assert min(matches[-15:]) > 0.7
+
+
+@pytest.mark.parametrize("method", ["hybrid", "fast"])
 def test_the_belief_that_makes_a_target_visible_moves_no_box(method, device):
     """The light falls, and then the target passes behind a wall."""
     path = np.array([[box(10 + 2.5 * step, 35, 30, 50)] for step in range(105)])
