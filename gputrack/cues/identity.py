@@ -75,7 +75,7 @@ class Identity(Cue[IdentityModel]):
     def similarity(
         self, model: IdentityModel, frames: Frames, boxes: Tensor, wanted: Tensor | None = None
     ) -> Tensor:
-        """Compare one box of each target with its gallery.
+        """Compare one box of each target with its gallery, and with its recent views.
 
         Args:
             model: The model.
@@ -84,52 +84,40 @@ class Identity(Cue[IdentityModel]):
             wanted: [T]: if given, a target whose entry is 0 is left out, and gets 0.
 
         Returns:
-            Bhattacharyya coefficients [T].
+            Bhattacharyya coefficients [T, 2], in that order.
         """
         bands, active = _views(boxes, wanted)
-        return compare_gallery(frames, bands, model["gallery"], active, sampling=_SAMPLING)
-
-    def recent_similarity(
-        self, model: IdentityModel, frames: Frames, boxes: Tensor, wanted: Tensor
-    ) -> Tensor:
-        """Compare one box of each target with its recent views.
-
-        Args:
-            model: The model.
-            frames: The step's pictures.
-            boxes: [T, 4].
-            wanted: [T]: a target whose entry is 0 is left out, and gets 0.
-
-        Returns:
-            Bhattacharyya coefficients [T].
-        """
-        bands, active = _views(boxes, wanted)
-        return compare_gallery(frames, bands, model["recent"], active, sampling=_SAMPLING)
+        galleries = model["gallery"], model["recent"]
+        return compare_gallery(frames, bands, *galleries, active, sampling=_SAMPLING)
 
     @unless_idle
     def adapt(
         self, model: IdentityModel, frames: Frames, boxes: Tensor, amount: Tensor
     ) -> IdentityModel:
         bands, learners = _views(boxes, amount)
-        first, gallery, recent = model["first"], model["gallery"], model["recent"]
-        similarity = compare_gallery(frames, bands, gallery, learners, sampling=_SAMPLING)
-        lately = compare_gallery(frames, bands, recent, learners, sampling=_SAMPLING)
-        rates, usual = self._verify(similarity, model["usual"], amount)
-        recent_rates, recent_usual = _follow(lately, model["recent_usual"], amount)
-        return IdentityModel(
-            first=first,
-            gallery=learn_gallery(frames, bands, gallery, first, rates, sampling=_SAMPLING),
-            usual=usual,
-            recent=learn_gallery(frames, bands, recent, recent, recent_rates, sampling=_SAMPLING),
-            recent_usual=recent_usual,
-        )
+        given = frames, bands, model["gallery"], model["recent"]
+        similarities = compare_gallery(*given, learners, sampling=_SAMPLING)
+        rates, usual, recent_usual = self._verify(similarities, model, amount)
+        gallery, recent = learn_gallery(*given, model["first"], rates, sampling=_SAMPLING)
+        return model | {
+            "gallery": gallery,
+            "usual": usual,
+            "recent": recent,
+            "recent_usual": recent_usual,
+        }
 
     @fused
-    def _verify(self, similarity: Tensor, usual: Tensor, amount: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gallery's rate [T] for views of this `similarity`, and the new `usual`."""
-        verified = amount * ((similarity - usual) / _STRANGE + 1).clamp(0, 1)
-        usual = usual.lerp(similarity, (verified * _USUAL_RATE).clamp(max=1))
-        return (verified * self.rate).clamp(max=1), usual
+    def _verify(
+        self, similarities: Tensor, model: IdentityModel, amount: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the rates [T, 2] for views of these `similarities`, and the new usual ones."""
+        gallery, recent = similarities.unbind(1)
+        verified = amount * ((gallery - model["usual"]) / _STRANGE + 1).clamp(0, 1)
+        return (
+            torch.stack([verified * self.rate, amount * _RECENT_RATE], 1).clamp(max=1),
+            model["usual"].lerp(gallery, (verified * _USUAL_RATE).clamp(max=1)),
+            model["recent_usual"].lerp(recent, (amount * _RECENT_USUAL_RATE).clamp(max=1)),
+        )
 
 
 def describe(frames: Frames, boxes: Tensor) -> Tensor:
@@ -148,11 +136,3 @@ def _views(boxes: Tensor, amount: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the bands of boxes [T, 4], and bool [T]: whose `amount` is not 0, or else everyone."""
     everyone = torch.ones_like(boxes[:, 0], dtype=torch.bool)
     return _bands(boxes), everyone if amount is None else amount > 0
-
-
-@fused
-def _follow(similarity: Tensor, usual: Tensor, amount: Tensor) -> tuple[Tensor, Tensor]:
-    """Return `learn_gallery`'s rates [T] for the recent views, and their new `usual` similarity."""
-    # Twice the rate, since the average takes the first view's place, which is half of each step.
-    rates = (amount * 2 * _RECENT_RATE).clamp(max=1)
-    return rates, usual.lerp(similarity, (amount * _RECENT_USUAL_RATE).clamp(max=1))

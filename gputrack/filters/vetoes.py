@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from gputrack.cues.foreground import Foreground, Outline
-from gputrack.cues.identity import Identity
+from gputrack.cues.identity import Identity, IdentityModel
 from gputrack.filters import outlining
 from gputrack.filters.base import Evidence, Step
 from gputrack.filters.candidates import Choice
@@ -42,18 +42,15 @@ def checked(
 
     `proximity` [T] is `Crowd`'s.
     """
-    similarities, outlines, weight = [], [], _recognition(step.hidden, proximity)
+    identities, outlines = [], []
     for index, (cue, model) in enumerate(evidence):
         if isinstance(cue, Identity):
-            given = model, evidence.frames, choice.boxes
-            choice = choice._replace(similarity=cue.similarity(*given))
-            recent = cue.recent_similarity(*given, weight), model["recent_usual"]
-            similarities.append((choice.similarity, model["usual"], *recent))
+            identities.append((cue.similarity(model, evidence.frames, choice.boxes), model))
         if isinstance(cue, Foreground):
             boxes = _followed(choice, prior, follow_above, step)
             evidence.models[index], outline = cue.outline(model, evidence.frames, boxes)
             outlines.append(outline)
-    choice = _discounted(choice, similarities, weight, outlines, prior, step)
+    choice = _discounted(choice, identities, proximity, outlines, prior, step)
     return choice, outlines[-1] if outlines else None
 
 
@@ -66,11 +63,11 @@ def or_outlined(
     step: Step,
 ) -> tuple[Choice, Outlining]:
     """Let a mask lead a weak match, and in the end overrule it. `contact` [T] is `Crowd`'s."""
-    similarity, weak = choice.similarity, _weak(choice.match)
+    similarities, weak = None, _weak(choice.match)
     for cue, model in evidence:
         if isinstance(cue, Identity) and not known_zero(weak):
-            similarity = cue.similarity(model, evidence.frames, outline.boxes, weak)
-    return _led(choice, outline, similarity, contact, prior, step)
+            similarities = cue.similarity(model, evidence.frames, outline.boxes, weak)
+    return _led(choice, outline, similarities, contact, prior, step)
 
 
 def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: Step) -> Tensor:
@@ -80,11 +77,6 @@ def within_reach(distance: Tensor, distractor: Tensor, prior: Prediction, step: 
     """
     reach = _NEAR + _PACE * prior.state["weak_for"] + 2 * prior.move.norm(dim=1) / step.side
     return 1 - ramp(distance / reach, 1.0) * ramp(distractor, MISTAKEN)
-
-
-@fused
-def _recognition(hidden: Tensor, proximity: Tensor) -> Tensor:
-    return ((hidden / AWAY).clamp(max=1) + proximity) * _RECOGNITION
 
 
 @fused
@@ -102,12 +94,13 @@ def _weak(match: Tensor) -> Tensor:
 def _led(
     choice: Choice,
     outline: Outline,
-    similarity: Tensor,
+    similarities: Tensor | None,
     contact: Tensor,
     prior: Prediction,
     step: Step,
 ) -> tuple[Choice, Outlining]:
-    """`similarity` [T] is that of the mask's extent to the gallery."""
+    """`similarities` [T, 2] are `Identity`'s for the mask's extent, if it was asked."""
+    similarity = choice.similarity if similarities is None else similarities[:, 0]
     peak = choice.boxes, choice.match, choice.similarity - similarity
     rival = outlining.Rival(*peak, sizes(step.boxes), prior.move, step.hidden, contact)
     state, overruled = outlining.lead(prior.state, outline, rival, step.frames.sizes, step.dt)
@@ -124,17 +117,20 @@ def _led(
 @fused
 def _discounted(
     choice: Choice,
-    similarities: list[tuple[Tensor, Tensor, Tensor, Tensor]],
-    weight: Tensor,
+    identities: list[tuple[Tensor, IdentityModel]],
+    proximity: Tensor,
     outlines: list[Outline],
     prior: Prediction,
     step: Step,
 ) -> Choice:
-    """`similarities` to gallery and recent views, each with its usual one, have `weight` [T]."""
+    """`identities` are each `Identity` cue's similarities [T, 2] for the choice, and its model."""
     credit: Tensor | float = 1.0
-    for gallery, usual, recent, recent_usual in similarities:
+    weight = ((step.hidden / AWAY).clamp(max=1) + proximity) * _RECOGNITION
+    for similarities, model in identities:
+        gallery, recent = similarities.unbind(1)
+        choice = choice._replace(similarity=gallery)
         # Either will do: a gallery misses a change of light, and recent views may show an occluder.
-        surplus = (gallery - usual).maximum(recent - recent_usual)
+        surplus = (gallery - model["usual"]).maximum(recent - model["recent_usual"])
         credit = credit * (surplus.clamp(max=_SURPLUS) * weight).exp()
     distance = (centers(choice.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
     for outline in outlines:

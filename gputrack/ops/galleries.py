@@ -19,10 +19,20 @@ def descriptors(frames: Frames, bands: Tensor, sampling: Sampling) -> Tensor:
 
 @op(sampling_cost)
 def compare_gallery(
-    frames: Frames, bands: Tensor, gallery: Tensor, active: Tensor, *, sampling: Sampling
+    frames: Frames,
+    bands: Tensor,
+    gallery: Tensor,
+    recent: Tensor,
+    active: Tensor,
+    *,
+    sampling: Sampling,
 ) -> Tensor:
-    """Bands [T, N, 4] -> Bhattacharyya coefficients [T] with `gallery`; 0 unless `active` [T]."""
-    return (descriptors(frames, bands, sampling) * gallery).sqrt_().sum(1) * active
+    """Bands [T, N, 4] -> Bhattacharyya coefficients [T, 2] with `gallery` and with `recent`.
+
+    They are 0 where bool `active` [T] is false.
+    """
+    view = descriptors(frames, bands, sampling)[:, None]
+    return (view * torch.stack([gallery, recent], 1)).sqrt_().sum(2) * active[:, None]
 
 
 @op(sampling_cost)
@@ -30,11 +40,19 @@ def learn_gallery(
     frames: Frames,
     bands: Tensor,
     gallery: Tensor,
+    recent: Tensor,
     first: Tensor,
     rates: Tensor,
     *,
     sampling: Sampling,
-) -> Tensor:
-    """Move `gallery` by `rates` [T] in 0..1 towards the mean of `first` and of bands [T, N, 4]."""
-    new = gallery.lerp((first + descriptors(frames, bands, sampling)) / 2, rates[:, None])
-    return torch.threshold_(new, FADED, 0.0)
+) -> tuple[Tensor, Tensor]:
+    """Return `gallery` and `recent`, moved by `rates` [T, 2] in 0..1 towards bands [T, N, 4].
+
+    `recent` moves towards their descriptor, and `gallery` towards the mean of that and `first`.
+    """
+    view = descriptors(frames, bands, sampling)
+    gallery, recent = (
+        gallery.lerp((first + view) / 2, rates[:, :1]),
+        recent.lerp(view, rates[:, 1:]),
+    )
+    return torch.threshold_(gallery, FADED, 0.0), torch.threshold_(recent, FADED, 0.0)

@@ -126,13 +126,14 @@ def _model_calls(
     rates[0] = 0  # A target that does not learn takes a path of its own.
     view = pictures, boxes[:, 1], recent, slow, rand(2, 2) / 2, rand(2, 2) + 0.6, rates
     active, views = boxes[..., 0] == boxes[1, 1, 0], torch.cat([boxes, boxes + 1.3], 1)
+    known, both_rates = (*scene, gallery, gallery.flip(1)), torch.stack([rates, rates / 2], 1)
     return [
         partial(correlation.respond, *scene, active, recent, slow, rand(2, 2), grid=large),
         partial(correlation.train, *view, grid=large, rounds=1),
         partial(templates.align, pictures, boxes[:, 0], template, grid=small),
         partial(templates.learn_template, pictures, views, template, rates, grid=small),
-        partial(galleries.compare_gallery, *scene, gallery, rates > 0, sampling=sampling),
-        partial(galleries.learn_gallery, *scene, gallery, gallery * 2, rates, sampling=sampling),
+        partial(galleries.compare_gallery, *known, rates > 0, sampling=sampling),
+        partial(galleries.learn_gallery, *known, gallery * 2, both_rates, sampling=sampling),
     ]
 
 

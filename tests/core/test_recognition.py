@@ -20,11 +20,11 @@ def test_the_recent_views_follow_a_new_colour_and_the_gallery_does_not(device):
     for views in range(30):
         # Each view replaces 4% of the average, and the two colours share no bin.
         expected = (1 - 0.96**views) ** 0.5
-        found = cue.recent_similarity(model, blue, boxes, one).item()
+        found = cue.similarity(model, blue, boxes)[0, 1].item()
         assert found == pytest.approx(expected, abs=1e-4)
         assert model["recent_usual"].item() == pytest.approx(usual, abs=1e-4)
         model, usual = cue.adapt(model, blue, boxes, one), 0.9 * usual + 0.1 * expected
-    assert cue.similarity(model, blue, boxes).item() == 0
+    assert cue.similarity(model, blue, boxes)[0, 0].item() == 0
 
 
 @pytest.mark.parametrize("seed", range(5))

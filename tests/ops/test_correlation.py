@@ -121,14 +121,20 @@ def test_a_template_finds_the_scale_and_aspect_that_a_box_is_off_by():
 
 
 def test_a_gallery_is_compared_and_moved_as_its_equations_say():
-    sampling, rates = Sampling("rgb", (3, 5, 3), "flat", "box", 7), torch.tensor([0.3, 1, 0])
-    bands = torch.cat([REGIONS, REGIONS + 9], 1)
-    gallery, first = torch.rand(2, 3, 90, generator=torch.Generator().manual_seed(0)) / 45
+    sampling, bands = (
+        Sampling("rgb", (3, 5, 3), "flat", "box", 7),
+        torch.cat([REGIONS, REGIONS + 9], 1),
+    )
+    gallery, recent, first = torch.rand(3, 3, 90, generator=torch.Generator().manual_seed(0)) / 45
     view = histograms(frames(), bands, sampling=sampling).flatten(1) / 2
-    alike = both(compare_gallery, frames(), bands, gallery, rates > 0, sampling=sampling)
-    torch.testing.assert_close(alike, (view * gallery).sqrt().sum(1) * (rates > 0))
-    new = both(learn_gallery, frames(), bands, gallery, first, rates, sampling=sampling)
-    torch.testing.assert_close(new, gallery + ((first + view) / 2 - gallery) * rates[:, None])
+    given, active = (frames(), bands, gallery, recent), torch.tensor([True, True, False])
+    alike = both(compare_gallery, *given, active, sampling=sampling)
+    for found, known in zip(alike.T, (gallery, recent), strict=True):
+        torch.testing.assert_close(found, (view * known).sqrt().sum(1) * active)
+    rates = torch.tensor([[0.3, 1], [0, 0.2], [0, 0]])
+    new = both(learn_gallery, *given, first, rates, sampling=sampling)
+    torch.testing.assert_close(new[0], gallery + ((first + view) / 2 - gallery) * rates[:, :1])
+    torch.testing.assert_close(new[1], recent + (view - recent) * rates[:, 1:])
 
 
 def test_peaks_are_found_between_cells_best_first():

@@ -97,17 +97,18 @@ def model_cases(frames, boxes, rand):
     rates, sampling = tensor([0, 0.7], boxes.device), SAMPLINGS["hsv"]
     large, small = features.Grid(24, 2, 0.5), features.Grid(9, 2, 0.5)
     filters, template = (rand(2, 2, 12, 12, 16) - 0.5) / 20, (rand(2, 3, 81 * 16) - 0.5) / 20
-    regions, gallery = boxes[:, 1], rand(2, 2, 2 * sampling.size) / sampling.size
+    regions, gallery = boxes[:, 1], rand(3, 2, 2 * sampling.size) / sampling.size
     active, views = rates[:, None] * rand(2, 2).argsort(1) > 0, boxes[:, 1:] + rand(2, 4, 4)
     peaks, colors = (rand(2, 2) / 2, rand(2, 2) + 0.6), rand(2, 2, sampling.size)
+    known, both_rates = (frames, boxes, *gallery[:2]), torch.stack([rates, rates / 2], 1)
     calls = [
         partial(correlation.respond, frames, boxes, active, *filters, rand(2, 2), grid=large),
         partial(correlation.train, frames, regions, *filters, *peaks, rates, grid=large, rounds=1),
         partial(surroundings.belonging, frames, boxes, colors, rates > 0, sampling=sampling),
         partial(templates.align, frames, regions, template, grid=small),
         partial(templates.learn_template, frames, views, template, rates, grid=small),
-        partial(galleries.compare_gallery, frames, boxes, gallery[0], rates > 0, sampling=sampling),
-        partial(galleries.learn_gallery, frames, boxes, *gallery, rates, sampling=sampling),
+        partial(galleries.compare_gallery, *known, rates > 0, sampling=sampling),
+        partial(galleries.learn_gallery, *known, gallery[2], both_rates, sampling=sampling),
     ]
     return {call.func.__name__: call for call in calls}
 

@@ -9,33 +9,55 @@ from gputrack.ops import galleries
 from gputrack.ops.frames import Frames
 from gputrack.ops.histogram import Sampling
 from gputrack.ops.triton.runtime import load_box, load_picture, program
-from gputrack.ops.triton.sampling import BLOCK, bin_totals, for_boxes, pairwise, ratios, sample
+from gputrack.ops.triton.sampling import BLOCK, bin_totals, for_boxes, pairwise, sample
 
 _FADED = tl.constexpr(galleries.FADED)
 
 
 @triton.jit(do_not_specialize=["n"])
 def _compare_gallery(
-    memory, layouts, bands, n, points, gallery, active, out, SIZE: tl.constexpr, HOW: tl.constexpr
+    memory,
+    layouts,
+    bands,
+    n,
+    points,
+    gallery,
+    recent,
+    active,
+    out,
+    SIZE: tl.constexpr,
+    HOW: tl.constexpr,
 ):
     row = program()
-    terms = tl.full((BLOCK,), 0.0, tl.float32)
+    terms, recent_terms = tl.full((BLOCK,), 0.0, tl.float32), tl.full((BLOCK,), 0.0, tl.float32)
     if tl.load(active + row):
         picture = load_picture(memory, layouts, row)
         for band in range(row * n, row * n + n):
-            box, model = load_box(bands, band), gallery + band * SIZE
+            box = load_box(bands, band)
             for start in range(0, HOW[0], BLOCK):
-                ratio, weight, _u, _v, total = ratios(picture, box, points, model, start, HOW)
-                terms += ratio * weight / tl.sqrt(total * n)
-    tl.store(out + row, tl.sum(terms, 0))
+                index = start + tl.arange(0, BLOCK)
+                bins, weight, _u, _v = sample(picture, box, points, index, HOW)
+                found, total = bin_totals(picture, box, points, bins, HOW)
+                # The point's part of the root of its bin's share.
+                part = weight / tl.sqrt(tl.maximum(found * total * n, 1e-30))
+                terms += part * tl.sqrt(tl.load(gallery + band * SIZE + bins))
+                recent_terms += part * tl.sqrt(tl.load(recent + band * SIZE + bins))
+    tl.store(out + 2 * row, tl.sum(terms, 0))
+    tl.store(out + 2 * row + 1, tl.sum(recent_terms, 0))
 
 
 @triton.jit
-def _move(given, bins, mask, seen):
-    gallery, first, out, rate = given
-    value = tl.load(gallery + bins, mask, 0.0)
-    value += ((tl.load(first + bins, mask, 0.0) + seen) * 0.5 - value) * rate
-    tl.store(out + bins, tl.where(value > _FADED, value, 0.0), mask)
+def _move(old, new, rate, at, mask, towards):
+    value = tl.load(old + at, mask, 0.0)
+    value += (towards - value) * rate
+    tl.store(new + at, tl.where(value > _FADED, value, 0.0), mask)
+
+
+@triton.jit
+def _move_both(given, at, mask, seen):
+    gallery, recent, first, out, out_recent, rate, recent_rate = given
+    _move(gallery, out, rate, at, mask, (tl.load(first + at, mask, 0.0) + seen) * 0.5)
+    _move(recent, out_recent, recent_rate, at, mask, seen)
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -46,35 +68,44 @@ def _learn_gallery(
     n,
     points,
     gallery,
+    recent,
     first,
     rates,
     out,
+    out_recent,
     SIZE: tl.constexpr,
     HOW: tl.constexpr,
 ):
     row = program()
-    rate = tl.load(rates + row // n)
-    given = gallery + row * SIZE, first + row * SIZE, out + row * SIZE, rate
+    rate, recent_rate = tl.load(rates + row // n * 2), tl.load(rates + row // n * 2 + 1)
+    given = gallery, recent, first, out, out_recent, rate, recent_rate
     # First as if the view were empty, and then once more for the bins that it has.
     for start in range(0, SIZE, 4 * BLOCK):
         each = start + tl.arange(0, 4 * BLOCK)
-        _move(given, each, each < SIZE, 0.0)
-    if rate > 0:
+        _move_both(given, row * SIZE + each, each < SIZE, 0.0)
+    if rate + recent_rate > 0:
         tl.debug_barrier()
         picture, box = load_picture(memory, layouts, row // n), load_box(bands, row)
         for start in range(0, HOW[0], BLOCK):
             bins, weight, _u, _v = sample(picture, box, points, start + tl.arange(0, BLOCK), HOW)
             found, total = bin_totals(picture, box, points, bins, HOW)
-            _move(given, bins, weight > 0, found / (total * n))
+            _move_both(given, row * SIZE + bins, weight > 0, found / (total * n))
 
 
 @pairwise(galleries.compare_gallery)
 def compare_gallery(
-    frames: Frames, bands: Tensor, gallery: Tensor, active: Tensor, *, sampling: Sampling
+    frames: Frames,
+    bands: Tensor,
+    gallery: Tensor,
+    recent: Tensor,
+    active: Tensor,
+    *,
+    sampling: Sampling,
 ) -> Tensor:
-    """Bands [T, N, 4] and galleries [T, N x bins] -> coefficients [T]."""
-    out = bands.new_empty(len(bands))
-    for_boxes(_compare_gallery, frames, bands, sampling, gallery, active, out, together=True)
+    """Bands [T, N, 4] and two galleries [T, N x bins] -> coefficients [T, 2]."""
+    out = bands.new_empty(len(bands), 2)
+    given = gallery, recent, active, out
+    for_boxes(_compare_gallery, frames, bands, sampling, *given, together=True)
     return out
 
 
@@ -83,12 +114,13 @@ def learn_gallery(
     frames: Frames,
     bands: Tensor,
     gallery: Tensor,
+    recent: Tensor,
     first: Tensor,
     rates: Tensor,
     *,
     sampling: Sampling,
-) -> Tensor:
-    """Galleries [T, N x bins] -> the same, moved by `rates` [T]."""
-    out = gallery.new_empty(gallery.shape)
-    for_boxes(_learn_gallery, frames, bands, sampling, gallery, first, rates, out)
+) -> tuple[Tensor, Tensor]:
+    """Two galleries [T, N x bins] -> the same, moved by `rates` [T, 2]."""
+    out = gallery.new_empty(gallery.shape), recent.new_empty(recent.shape)
+    for_boxes(_learn_gallery, frames, bands, sampling, gallery, recent, first, rates, *out)
     return out
