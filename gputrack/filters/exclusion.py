@@ -6,15 +6,19 @@ import torch
 from torch import Tensor
 
 from gputrack.filters.soft import ramp
-from gputrack.ops.boxes import centers, intersection, mean_side, sizes
+from gputrack.ops.boxes import around, centers, intersection, mean_side, sizes
 from gputrack.ops.climb import pick
 from gputrack.ops.fusing import row_count, row_numbers
 from gputrack.ops.neighbors import neighbors
+from gputrack.ops.tensors import constant
 
 # A large occluder's centre is further away than those of several small targets beside its victim.
 _NEIGHBORS = 8
 # A blob may be compared with other blobs too, which do not count.
 _NEAR_BLOB = 6
+# A box's core, as shares of its width and height. Its sides are mostly background, so two boxes
+# that share only those are on two targets, side by side.
+_CORE = 0.5, 1.0
 # A neighbour whose score is better by this much has won outright; equal scores cost nothing.
 _CLEAR_LEAD = 0.15
 # A score this strong stands whoever covers it: a face may be tracked inside a tracked body.
@@ -33,6 +37,7 @@ class Crowd(NamedTuple):
     """How other targets overlap and surround each target's box: [T] in 0..1."""
 
     cover: Tensor  # the largest share that one in front of it covers
+    core_cover: Tensor  # the same between their cores: the middle halves of their widths
     contact: Tensor  # 0 for a box that stands free, and 1 for one in a crowd
     proximity: Tensor  # 1 where a neighbour is near enough to be taken for it
 
@@ -52,18 +57,23 @@ def nearest_to(boxes: Tensor, held: Tensor, streams: Tensor) -> Tensor:
 def taken(boxes: Tensor, scores: Tensor, others: Tensor) -> Tensor:
     """Candidates [T, N, 4] and their scores [T, N] -> [T, N] in 0..1.
 
-    Each target first takes its best candidate. The result is how much of a candidate a neighbour
-    with a better score has taken. Only the `others` [T, K] are asked.
+    Each target first takes its best candidate. The result is how much of a candidate's core, the
+    middle half of its width, lies in that of a neighbour with a better score. Only the `others`
+    [T, K] are asked.
     """
+    boxes = _cores(boxes)
     chosen, best = pick(boxes, scores), scores.amax(1).clamp(max=_SECURE)
     return _largest_cover(boxes, scores, others, chosen, best, lead=_CLEAR_LEAD)
 
 
 def crowd(boxes: Tensor, present: Tensor, others: Tensor) -> Crowd:
     """Compare boxes [T, 4] with those of the `others` [T, K] that are `present`, bool [T]."""
-    shared = claimed(boxes, boxes, present, others)
-    contact = ramp(shared, 0, _CROWDED)
-    return Crowd(occluded(boxes, present, others), contact, _proximity(boxes, present, others))
+    return Crowd(
+        occluded(boxes, present, others),
+        occluded(_cores(boxes), present, others),
+        ramp(claimed(boxes, boxes, present, others), 0, _CROWDED),
+        _proximity(boxes, present, others),
+    )
 
 
 def occluded(boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
@@ -84,6 +94,10 @@ def claimed(boxes: Tensor, held: Tensor, present: Tensor, others: Tensor) -> Ten
     """
     bars = torch.zeros_like(boxes[:, :1])
     return _largest_cover(boxes[:, None], bars, others, held, present.float(), lead=1.0)[:, 0]
+
+
+def _cores(boxes: Tensor) -> Tensor:
+    return around(centers(boxes), sizes(boxes) * constant(_CORE, boxes.device))
 
 
 def _proximity(boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:

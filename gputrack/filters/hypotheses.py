@@ -160,15 +160,16 @@ class Hypotheses(Filter[Peaks, Prediction]):
         seen = follow & (choice.match > self.seen_above)
         # What has always covered a target is no occluder: a face may be tracked inside a body.
         least_cover = state["least_cover"].minimum(crowd.cover)
-        cover = crowd.cover - least_cover
-        clear = choice.clear * follow * (1 - ramp(cover, _OCCLUDED))
-        learn = ramp(choice.match, self.learn_above) * clear
-        trust = ramp(choice.match, self.seen_above) * clear
+        cover, core_cover = crowd.cover - least_cover, crowd.core_cover - least_cover
+        clear = choice.clear * follow
+        learn = ramp(choice.match, self.learn_above) * clear * (1 - ramp(core_cover, _OCCLUDED))
+        # A target that shows its core can be followed and learnt, but its size needs all its sides.
+        trust = ramp(choice.match, self.seen_above) * clear * (1 - ramp(cover, _OCCLUDED))
 
-        center, box, margins = _placed(prior, findings, cover, trust, follow, step)
+        center, box, margins = _placed(prior, findings, core_cover, trust, follow, step)
         moved = peaks.moved(prior, center[:, 0], follow, seen, step) | {"margins": margins}
         if outline is not None:
-            moved = _outlined(moved, box, outline, choice, follow, step)
+            moved = _outlined(moved, box, outline, choice, crowd.contact, follow, step)
         motion = box, prior.centers[:, 0], moved["mean_velocity"]
         view = verification.View(*motion, choice.posterior, choice.similarity, follow, found)
         belief, score = verification.weigh(state, view, outline, step)
@@ -228,7 +229,7 @@ def _placed(
     """Return the inner box's centre [T, 1, 2], that box [T, 4], and the margins [T, 4] left to it.
 
     A peak takes the share `trust` [T] of the cues' refinement. A target coasts where bool `follow`
-    [T] is false, and as far as it matches too well for the `cover` [T] that neighbours put on it.
+    [T] is false, and as far as it matches too well for the `cover` [T] of its core by neighbours.
     """
     _, choice, outline, refined, crowd = findings
     peak = ~(choice.redetected | choice.overruled)
@@ -247,12 +248,20 @@ def _placed(
 
 
 def _outlined(
-    state: Peaks, box: Tensor, outline: Outline, choice: Choice, follow: Tensor, step: Step
+    state: Peaks,
+    box: Tensor,
+    outline: Outline,
+    choice: Choice,
+    contact: Tensor,
+    follow: Tensor,
+    step: Step,
 ) -> Peaks:
     """Fit the margins around `box` [T, 4] to the mask. A re-detected target starts without any."""
     kept = ~choice.redetected
     state = state | {"lead_steps": state["lead_steps"] * kept}
-    margins = outlining.margins(state, box, outline, choice.match, choice.clear, follow)
+    # The masks of targets in contact run together.
+    clear = choice.clear * (1 - contact)
+    margins = outlining.margins(state, box, outline, choice.match, clear, follow)
     margins = outlining.shown(state, box).where(choice.overruled[:, None], margins)
     cut = truncation.entered(state, box, outline.boxes, follow & kept, step.frames.sizes)
     return cast(Peaks, state | cut) | {

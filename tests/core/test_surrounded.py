@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from gputrack import cues
+import gputrack
+from gputrack import cues, scenes
 from gputrack.filters import exclusion
 from tests.core.world import box
 from tests.ops.support import frames_of, tensor
@@ -24,6 +25,47 @@ def test_a_search_by_colour_prefers_a_thin_target_to_a_nearer_empty_place(device
     frames = frames_of([needle(230, 60)], [0], device)
     blob = cue.search(model["first"], model["colors"], frames, probes, costs)
     assert blob.boxes[0].tolist() == pytest.approx(moved, abs=6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_cover_and_exclusion_count_the_middle_halves_of_two_boxes(seed, device):
+    rng = np.random.default_rng(seed)
+    boxes = np.array([box(*rng.integers(0, 4, 2) * 4, *rng.integers(4, 9, 2) * 4) for _ in "ab"])
+    boxes[1, 3] = boxes[0, 3] + 8
+    v, u = np.mgrid[:64, :64] + 0.5
+    rear, front = ((abs(u - (a + c) / 2) < (c - a) / 4) & (b < v) & (v < d) for a, b, c, d in boxes)
+    expected = pytest.approx([(rear & front).sum() / rear.sum(), 0], abs=1e-6)
+    boxes, others = tensor(boxes.tolist(), device), torch.arange(2, device=device).expand(2, 2)
+    present = torch.ones(2, dtype=torch.bool, device=device)
+    assert exclusion.crowd(boxes, present, others).core_cover.tolist() == expected
+    scores = tensor([[-1], [0]], device)
+    assert exclusion.taken(boxes[:, None], scores, others)[:, 0].tolist() == expected
+
+
+def walking_together(seed, apart):
+    """Two walkers, 30 pixels wide, of whom the rear one closes in to `apart`. Both then weave."""
+    rng, t = np.random.default_rng(seed), np.arange(90)
+    looks = np.zeros((2, 20, 20, 4), np.uint8)
+    for look in looks:
+        clothes = rng.integers(0, 255, (3, 3))[rng.integers(0, 3, (5, 2))]
+        look[:, 3:17, :3], look[:, 3:17, 3] = clothes.repeat(4, 0).repeat(7, 1), 255
+    x, y = 100 + t + 20 * np.sin(t / 10), 80 + 12 * np.sin(t / 8)
+    front, gap = np.column_stack([x, y, x + 30, y + 60]), np.interp(t, [0, 25], [50, apart])
+    rear = front - np.tile(np.column_stack([gap, gap * 0 + 8]), 2)
+    return scenes.Scene(np.stack([rear, front], 1), (320, 200), seed, looks=list(looks))
+
+
+@pytest.mark.parametrize("method", ["hybrid", "fast"])
+@pytest.mark.parametrize("apart", [10.5, 15])
+@pytest.mark.parametrize("seed", range(3))
+def test_two_that_walk_together_keep_their_own_boxes(method, apart, seed, device):
+    scene, tracker = walking_together(seed, apart), gputrack.Tracker(method, device=device)
+    tracker.add(scene[0], scene.boxes[0])
+    together = [tracker.update(frame) for frame in scene][30:]
+    rear, front = scenes.overlap(torch.stack([t.boxes for t in together]), scene.boxes[30:]).T
+    assert rear.mean() > 0.8
+    assert front.mean() > 0.9
+    assert all(tracks.visible.all() for tracks in together)
 
 
 def test_contact_is_mutual_but_only_the_lower_box_covers(device):
