@@ -138,7 +138,7 @@ def test_like_targets_cross_under_a_panning_camera(method, device):
     assert scenes.overlap(follow(scene, method, device, 2)[0], scene.boxes)[-1].min() > 0.6
 
 
-@pytest.mark.parametrize(("frames", "seed"), [(30, 0), (36, 3)])
+@pytest.mark.parametrize(("frames", "seed"), [(30, 0), (30, 1), (30, 2), (36, 3)])
 def test_a_target_does_not_leave_with_the_twin_that_hides_it(method, frames, seed, device):
     scene = scenes.twins(frames=frames, seed=seed)
     assert scenes.overlap(follow(scene, method, device, 2)[0], scene.boxes)[-1].min() > 0.6

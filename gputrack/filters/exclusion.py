@@ -16,8 +16,8 @@ from gputrack.ops.tensors import constant
 _NEIGHBORS = 8
 # A blob may be compared with other blobs too, which do not count.
 _NEAR_BLOB = 6
-# A box's core, as shares of its width and height. Its sides are mostly background, so two boxes
-# that share only those are on two targets, side by side.
+# A box's core, as shares of its width and height. Two boxes that overlap only outside their cores
+# are on two targets, side by side.
 _CORE = 0.5, 1.0
 # A neighbour whose score is better by this much has won outright; equal scores cost nothing.
 _CLEAR_LEAD = 0.15
@@ -37,7 +37,6 @@ class Crowd(NamedTuple):
     """How other targets overlap and surround each target's box: [T] in 0..1."""
 
     cover: Tensor  # the largest share that one in front of it covers
-    core_cover: Tensor  # the same between their cores: the middle halves of their widths
     contact: Tensor  # 0 for a box that stands free, and 1 for one in a crowd
     proximity: Tensor  # 1 where a neighbour is near enough to be taken for it
 
@@ -68,23 +67,17 @@ def taken(boxes: Tensor, scores: Tensor, others: Tensor) -> Tensor:
 
 def crowd(boxes: Tensor, present: Tensor, others: Tensor) -> Crowd:
     """Compare boxes [T, 4] with those of the `others` [T, K] that are `present`, bool [T]."""
-    return Crowd(
-        occluded(boxes, present, others),
-        occluded(_cores(boxes), present, others),
-        ramp(claimed(boxes, boxes, present, others), 0, _CROWDED),
-        _proximity(boxes, present, others),
-    )
+    contact = ramp(claimed(boxes, boxes, present, others), 0, _CROWDED)
+    cover = _occluded(boxes, boxes, present, others)
+    return Crowd(cover, contact, _proximity(boxes, present, others))
 
 
-def occluded(boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
-    """Boxes [T, 4] -> [T]: the largest share of each that a neighbour in front of it covers.
+def core_cover(chosen: Tensor, boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
+    """Return [T]: `Crowd.cover` for `chosen` [T, 4], counting the middle half of each box's width.
 
-    On a ground plane, the box that reaches lower is in front. Only targets that are `present`,
-    bool [T], hide others.
+    The other arguments are `crowd`'s.
     """
-    level = boxes[:, 3:] - (boxes[:, 3:] - boxes[:, 1:2]) * _LEVEL
-    feet = boxes[:, 3].where(present, -torch.inf)
-    return _largest_cover(boxes[:, None], level, others, boxes, feet, lead=_ANY_LEAD)[:, 0]
+    return _occluded(_cores(chosen), _cores(boxes), present, others)
 
 
 def claimed(boxes: Tensor, held: Tensor, present: Tensor, others: Tensor) -> Tensor:
@@ -94,6 +87,17 @@ def claimed(boxes: Tensor, held: Tensor, present: Tensor, others: Tensor) -> Ten
     """
     bars = torch.zeros_like(boxes[:, :1])
     return _largest_cover(boxes[:, None], bars, others, held, present.float(), lead=1.0)[:, 0]
+
+
+def _occluded(places: Tensor, boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
+    """Return [T]: the largest share of `places` [T, 4] that a neighbour in front covers.
+
+    The targets are on `boxes` [T, 4]. On a ground plane, the one that reaches lower is in front.
+    Only targets that are `present`, bool [T], hide others.
+    """
+    level = boxes[:, 3:] - (boxes[:, 3:] - boxes[:, 1:2]) * _LEVEL
+    feet = boxes[:, 3].where(present, -torch.inf)
+    return _largest_cover(places[:, None], level, others, boxes, feet, lead=_ANY_LEAD)[:, 0]
 
 
 def _cores(boxes: Tensor) -> Tensor:

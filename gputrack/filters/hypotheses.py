@@ -57,6 +57,7 @@ class _Findings(NamedTuple):
     outline: Outline | None
     refined: Tensor  # [T, 4]: what the cues make of the chosen box
     crowd: Crowd  # at the predicted box
+    neighbors: Tensor  # int64 [T, K]: the rows that `crowd` is of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +106,8 @@ class Hypotheses(Filter[Peaks, Prediction]):
         sharpness = sum(cue.sharpness for cue in evidence.cues)
         weights = candidates.Weights(self.prior, self.lookalikes, self.exclusion, sharpness)
         found, choice = candidates.find(self.search, weights, prior, evidence, step)
-        crowd = _crowd(prior, exclusion.nearest(prior.centers[:, 0], step.frames.slots))
+        neighbors = exclusion.nearest(prior.centers[:, 0], step.frames.slots)
+        crowd = _crowd(prior, neighbors)
         choice, outline = vetoes.checked(
             choice, crowd.proximity, prior, evidence, step, self.follow_above
         )
@@ -119,7 +121,8 @@ class Hypotheses(Filter[Peaks, Prediction]):
         refined = choice.boxes
         for cue, model in evidence:
             refined = cue.refine(model, evidence.frames, refined)
-        return self._concluded(prior, _Findings(found, choice, outline, refined, crowd), step)
+        findings = _Findings(found, choice, outline, refined, crowd, neighbors)
+        return self._concluded(prior, findings, step)
 
     @fused
     def correct(self, state: Peaks, boxes: Tensor, velocities: Tensor, rows: Tensor) -> Peaks:
@@ -155,12 +158,13 @@ class Hypotheses(Filter[Peaks, Prediction]):
         self, prior: Prediction, findings: _Findings, step: Step
     ) -> tuple[Peaks, Estimate]:
         """Settle the box, the belief, the distractors, and how much the cues may learn."""
-        state, (others, choice, outline, _, crowd) = prior.state, findings
+        state, (others, choice, outline, _, crowd, neighbors) = prior.state, findings
         follow, found = choice.posterior > self.follow_above, choice.redetected
         seen = follow & (choice.match > self.seen_above)
         # What has always covered a target is no occluder: a face may be tracked inside a body.
         least_cover = state["least_cover"].minimum(crowd.cover)
-        cover, core_cover = crowd.cover - least_cover, crowd.core_cover - least_cover
+        core_cover = exclusion.core_cover(choice.boxes, prior.box, _present(prior), neighbors)
+        cover, core_cover = crowd.cover - least_cover, core_cover - least_cover
         clear = choice.clear * follow
         learn = ramp(choice.match, self.learn_above) * clear * (1 - ramp(core_cover, _OCCLUDED))
         # A target that shows its core can be followed and learnt, but its size needs all its sides.
@@ -220,21 +224,30 @@ class Hypotheses(Filter[Peaks, Prediction]):
 
 @fused
 def _crowd(prior: Prediction, others: Tensor) -> Crowd:
-    return exclusion.crowd(prior.box, prior.state["score"] > verification.DOUBTED, others)
+    return exclusion.crowd(prior.box, _present(prior), others)
+
+
+def _present(prior: Prediction) -> Tensor:
+    return prior.state["score"] > verification.DOUBTED
 
 
 def _placed(
-    prior: Prediction, findings: _Findings, cover: Tensor, trust: Tensor, follow: Tensor, step: Step
+    prior: Prediction,
+    findings: _Findings,
+    core_cover: Tensor,
+    trust: Tensor,
+    follow: Tensor,
+    step: Step,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the inner box's centre [T, 1, 2], that box [T, 4], and the margins [T, 4] left to it.
 
     A peak takes the share `trust` [T] of the cues' refinement. A target coasts where bool `follow`
-    [T] is false, and as far as it matches too well for the `cover` [T] of its core by neighbours.
+    [T] is false, and as far as it matches too well for that peak's `exclusion.core_cover` [T].
     """
-    _, choice, outline, refined, crowd = findings
+    _, choice, outline, refined, crowd, _ = findings
     peak = ~(choice.redetected | choice.overruled)
     box = choice.boxes.lerp(refined, (trust * peak)[:, None])
-    borrowed = ramp(cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * peak
+    borrowed = ramp(core_cover, _HIDDEN) * ramp(choice.match, _TOO_GOOD) * peak
     box = box + (prior.box - box) * borrowed[:, None]
     center = centers(box).where(follow[:, None], prior.centers[:, 0])
     margins = prior.state["margins"]

@@ -37,7 +37,7 @@ def test_cover_and_exclusion_count_the_middle_halves_of_two_boxes(seed, device):
     expected = pytest.approx([(rear & front).sum() / rear.sum(), 0], abs=1e-6)
     boxes, others = tensor(boxes.tolist(), device), torch.arange(2, device=device).expand(2, 2)
     present = torch.ones(2, dtype=torch.bool, device=device)
-    assert exclusion.crowd(boxes, present, others).core_cover.tolist() == expected
+    assert exclusion.core_cover(boxes, boxes, present, others).tolist() == expected
     scores = tensor([[-1], [0]], device)
     assert exclusion.taken(boxes[:, None], scores, others)[:, 0].tolist() == expected
 
