@@ -36,7 +36,7 @@ from gputrack.ops.dispatch import using
 from gputrack.ops.frames import Frames, Picture
 from gputrack.ops.transfer import send
 from gputrack.state import snapshot
-from gputrack.state.migrations import VERSION
+from gputrack.state.migrations import VERSION, Pattern
 from gputrack.state.streams import Cadence, Depth
 from gputrack.state.table import Table
 from gputrack.state.targets import Targets
@@ -451,8 +451,11 @@ class Tracker(torch.nn.Module):
             workers.expected = to_data(self.recipe)
 
     def _restore(self, state: State) -> None:
+        padding = getattr(self.recipe.cues[0], "padding", 0.0)
         with self._running():
-            self._table, self.seed = snapshot.restore(state, self.device, self._example)
+            self._table, self.seed = snapshot.restore(
+                state, self.device, lambda: Pattern(self._example(), padding)
+            )
 
     def _example(self) -> State:
         """Return the columns of one target in a grey frame: what this recipe's state looks like."""

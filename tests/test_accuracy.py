@@ -39,9 +39,12 @@ def walk(y, frames=80):
     return np.stack(np.broadcast_arrays(x - 15, y - 20, x + 15, y + 20), -1)
 
 
-def test_does_not_settle_on_a_twin_that_walked_beside_it(device):
-    pair, wall = np.stack([walk(100), walk(154)], 1), [[130, 0, 175, 122]]
-    scene = scenes.Scene(pair, looks=(0, 0), occluders=wall)
+@pytest.mark.parametrize("gap", [44, 48, 54, 62, 76])
+@pytest.mark.parametrize("seed", range(2))
+def test_does_not_settle_on_a_twin_that_walked_beside_it(gap, seed, device):
+    """From a gap of 54 pixels on, the twin is outside the target's own window."""
+    pair, wall = np.stack([walk(100), walk(100 + gap)], 1), [[130, 0, 175, 122]]
+    scene = scenes.Scene(pair, seed=seed, looks=(0, 0), occluders=wall)
     assert overlaps(run(scene, scene.boxes[0, :1], device), scene.boxes[:, :1])[-1] > 0.6
 
 

@@ -174,6 +174,17 @@ def test_small_neighbours_do_not_hide_a_large_occluder_from_its_victim(method, d
     assert overlap[[25, 30]].mean() > 0.66 and overlap[-1] > 0.85
 
 
+def test_an_occluder_does_not_raise_the_belief_in_the_target_that_it_hides(method, device):
+    paths = boxes(np.full(34, 160), 100, 20, 28), boxes(20 + 5 * np.arange(34), 150, 70, 140)
+    scene = scenes.Scene(np.stack(paths, 1), fps=10)
+    tracker, beliefs = gputrack.Tracker(method, device=device, fps=scene.fps), []
+    tracker.add(scene[0], scene.boxes[0])
+    for frame in list(scene)[1:]:
+        tracker.update(frame)
+        beliefs.append(tracker.state_dict()["targets.filter.score"][0].item())
+    assert beliefs[-1] < min(beliefs[:-5]) + 0.02
+
+
 @pytest.mark.parametrize("stop", [215, 225, 240])
 def test_a_hidden_target_is_not_shown_on_the_twin_that_another_one_holds(method, stop, device):
     """It stays behind a wall, while its twin walks up to the wall's other side."""

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from gputrack.filters.base import Step
+from gputrack.filters.peaks import Prediction
+from gputrack.ops.boxes import centers
 
 # In target sides: how near a candidate must be to a distractor to be it, and how far from the
 # target to be something else.
@@ -20,6 +22,12 @@ def suspicion(squared: Tensor, strengths: Tensor) -> Tensor:
     """
     same = squared[..., 1:] < squared[..., :1].clamp(max=_SAME**2)
     return (same * strengths[:, None]).amax(2)
+
+
+def suspected(boxes: Tensor, prior: Prediction, step: Step) -> Tensor:
+    """Return [T]: the strength of the distractor that each of `boxes` [T, 4] is on, or 0."""
+    offsets = (centers(boxes)[:, None] - prior.centers) / step.side[:, None, None]
+    return suspicion(offsets.square().sum(2)[:, None], prior.state["matches"][:, 1:])[:, 0]
 
 
 def remember(

@@ -39,6 +39,7 @@ class Crowd(NamedTuple):
     cover: Tensor  # the largest share that one in front of it covers
     contact: Tensor  # 0 for a box that stands free, and 1 for one in a crowd
     proximity: Tensor  # 1 where a neighbour is near enough to be taken for it
+    least_cover: Tensor  # the least that has ever been covered, which the first two leave out
 
 
 def nearest(points: Tensor, streams: Tensor) -> Tensor:
@@ -65,17 +66,22 @@ def taken(boxes: Tensor, scores: Tensor, others: Tensor) -> Tensor:
     return _largest_cover(boxes, scores, others, chosen, best, lead=_CLEAR_LEAD)
 
 
-def crowd(boxes: Tensor, present: Tensor, others: Tensor) -> Crowd:
-    """Compare boxes [T, 4] with those of the `others` [T, K] that are `present`, bool [T]."""
-    contact = ramp(claimed(boxes, boxes, present, others), 0, _CROWDED)
+def crowd(boxes: Tensor, present: Tensor, others: Tensor, least_cover: Tensor) -> Crowd:
+    """Compare boxes [T, 4] with those of the `others` [T, K] that are `present`, bool [T].
+
+    `least_cover` [T] is the last step's, or 1. What has always covered a target neither hides nor
+    crowds it: a face may be tracked inside a tracked body.
+    """
     cover = _occluded(boxes, boxes, present, others)
-    return Crowd(cover, contact, _proximity(boxes, present, others))
+    least = least_cover.minimum(cover)
+    contact = ramp(claimed(boxes, boxes, present, others) - least, 0, _CROWDED)
+    return Crowd(cover - least, contact, _proximity(boxes, present, others), least)
 
 
 def core_cover(chosen: Tensor, boxes: Tensor, present: Tensor, others: Tensor) -> Tensor:
-    """Return [T]: `Crowd.cover` for `chosen` [T, 4], counting the middle half of each box's width.
+    """Return [T]: the share of the core of `chosen` [T, 4] that the core of one in front covers.
 
-    The other arguments are `crowd`'s.
+    A core is the middle half of a box's width. The other arguments are `crowd`'s.
     """
     return _occluded(_cores(chosen), _cores(boxes), present, others)
 

@@ -47,6 +47,9 @@ _RELEARN = 3.0
 _CLEAR = 0.6
 # Under this share of its first colours, a box has slipped, and the peak beside it is the target.
 _SLIPPED = 0.3
+# A match under this share of the recent ones starts the search early: an occlusion may be coming,
+# and a double further off can be told from the target only while both are in view.
+_WANING = 0.85
 
 
 class _Findings(NamedTuple):
@@ -161,14 +164,12 @@ class Hypotheses(Filter[Peaks, Prediction]):
         state, (others, choice, outline, _, crowd, neighbors) = prior.state, findings
         follow, found = choice.posterior > self.follow_above, choice.redetected
         seen = follow & (choice.match > self.seen_above)
-        # What has always covered a target is no occluder: a face may be tracked inside a body.
-        least_cover = state["least_cover"].minimum(crowd.cover)
         core_cover = exclusion.core_cover(choice.boxes, prior.box, _present(prior), neighbors)
-        cover, core_cover = crowd.cover - least_cover, core_cover - least_cover
+        core_cover = core_cover - crowd.least_cover
         clear = choice.clear * follow
         learn = ramp(choice.match, self.learn_above) * clear * (1 - ramp(core_cover, _OCCLUDED))
         # A target that shows its core can be followed and learnt, but its size needs all its sides.
-        trust = ramp(choice.match, self.seen_above) * clear * (1 - ramp(cover, _OCCLUDED))
+        trust = ramp(choice.match, self.seen_above) * clear * (1 - ramp(crowd.cover, _OCCLUDED))
 
         center, box, margins = _placed(prior, findings, core_cover, trust, follow, step)
         moved = peaks.moved(prior, center[:, 0], follow, seen, step) | {"margins": margins}
@@ -184,13 +185,14 @@ class Hypotheses(Filter[Peaks, Prediction]):
         if outline is not None:
             # Cues that have learnt the background match it well, which must not end the search.
             strong = strong & ~((outline.presence < _SLIPPED) & (outline.vividness > VIVID))
+            strong = strong & (choice.match > state["fit"] * _WANING)
         new = cast(Peaks, moved | belief) | {
             "box": box,
             "centers": torch.cat([center, places], 1),
             "matches": torch.cat([choice.match[:, None], strengths], 1),
             "weak_for": (state["weak_for"] + step.dt).masked_fill(strong, 0.0),
             "hidden_for": (step.hidden + step.dt).masked_fill(seen, 0.0),
-            "least_cover": least_cover,
+            "least_cover": crowd.least_cover,
             "score": score,
         }
         turn = self._turn(step).masked_fill(choice.overruled, 1.0).masked_fill(found, _RELEARN)
@@ -224,7 +226,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
 
 @fused
 def _crowd(prior: Prediction, others: Tensor) -> Crowd:
-    return exclusion.crowd(prior.box, _present(prior), others)
+    return exclusion.crowd(prior.box, _present(prior), others, prior.state["least_cover"])
 
 
 def _present(prior: Prediction) -> Tensor:

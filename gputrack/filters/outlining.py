@@ -43,6 +43,8 @@ _LOG_AREA = -1.0, 0.8
 # A mask never leads with less than this IoU with the last one, or within this share of its size
 # from the frame's edge, which may cut it.
 _JOINED, _EDGE = 0.02, 0.05
+# Nor on a distractor of this strength, to which it passes when its own target is hidden.
+_DOUBLE = 0.55
 # The shares by which a step moves the averages of match and area, and the lead's size and velocity.
 _AVERAGE, _LEAD_GAIN = 0.1, 0.5
 # A leading mask's window moves on by this share of its velocity.
@@ -77,6 +79,7 @@ class Rival(NamedTuple):
     move: Tensor  # [T, 2] that the motion model expected
     hidden: Tensor  # seconds since the target was seen
     contact: Tensor  # in 0..1: how far other targets overlap it
+    distractor: Tensor  # the strength of the known distractor that the mask is on, or 0
 
 
 def at_start(boxes: Tensor) -> Outlining:
@@ -134,7 +137,8 @@ def lead(
     # A target that has been away must be re-detected, and its mask says nothing meanwhile.
     present = rival.hidden < AWAY
     odds = _lead_odds(outline, rival, old["fit"], overlap, growth.sum(1))
-    leads = (rival.match < WEAK) & whole & present & (overlap > _JOINED) & (odds > 0)
+    own = (overlap > _JOINED) & (rival.distractor < _DOUBLE)
+    leads = (rival.match < WEAK) & whole & present & own & (odds > 0)
 
     steps = (old["lead_steps"] + 1) * leads
     overrules = (steps >= _PATIENCE) & (iou(rival.boxes, mask) < _DISPUTE) & (swelling > -_WANING)

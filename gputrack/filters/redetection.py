@@ -10,7 +10,7 @@ from gputrack.cues.foreground import Blob, Foreground, ForegroundModel, Outline
 from gputrack.filters import exclusion
 from gputrack.filters.base import Evidence, Step
 from gputrack.filters.candidates import Choice
-from gputrack.filters.distractors import suspicion
+from gputrack.filters.distractors import suspected
 from gputrack.filters.peaks import Prediction
 from gputrack.filters.search import GOLDEN_ANGLE, Search, waiting
 from gputrack.filters.soft import ramp
@@ -43,6 +43,8 @@ _GROWTH = 0.4
 # A blob with this share in the predicted box, that has lost this much of its log area, is what an
 # occluder leaves in view. A box that took it would shrink, and not know its target afterwards.
 _WITHIN, _WANING = 0.7, 0.2
+# For that, the predicted box counts as this many times as wide and high, since it drifts.
+_DRIFT = 1.4
 # A blob within this share of the target's size from the frame's edge touches it.
 _EDGE = 0.1
 # A target that is held searches the frame for others of its colours: once in so many steps while
@@ -180,7 +182,8 @@ def _fitted(
     boxes, hidden = torch.cat(whole, 1), step.hidden * ~(before | beyond).any(1)
     growth = (blob.area / (model["coverage"] * size.prod(1))).log()
     fit = ((_GROWTH - growth.abs() / (1 + 2 * hidden.clamp(max=1))).clamp(max=0) * 2).exp()
-    within = intersection(blob.boxes, prior.box) / sizes(blob.boxes).prod(1)
+    expected = around(prior.centers[:, 0], size * _DRIFT)
+    within = intersection(blob.boxes, expected) / sizes(blob.boxes).prod(1)
     fit = fit.masked_fill((within > _WITHIN) & (growth < -_WANING), 0.0)
     matches = _BEST * (1 - ramp(blob.clutter, _CLEAN)) * ramp(blob.similarity, _UNLIKE) * fit
     return _Redetection(
@@ -204,9 +207,8 @@ def _preferred(
     """Take a blob that is no other target and no distractor. Also return the model's changes."""
     held = choice.posterior > rules.follow_above
     claimed = exclusion.claimed(blob.boxes, choice.boxes, held, others)
-    offsets = (centers(blob.boxes)[:, None] - prior.centers) / step.side[:, None, None]
-    distractor = suspicion(offsets.square().sum(2)[:, None], prior.state["matches"][:, 1:])
-    distance, sought = offsets[:, 0].norm(dim=1), worth < _SOUGHT
+    distance = (centers(blob.boxes) - prior.centers[:, 0]).norm(dim=1) / step.side
+    sought = worth < _SOUGHT
     # The mask may still be on a target from which the box has slipped.
     masked = (centers(blob.boxes) - centers(prior.state["mask_box"])).norm(dim=1) / step.side
     distance = distance.minimum(masked)
@@ -219,7 +221,7 @@ def _preferred(
         * within_reach(distance.masked_fill(gone, torch.inf), model["distractor"], prior, step)
     )
     match = match * (1 - ramp(claimed, 0.1))
-    match = match * (distractor[:, 0] * -rules.lookalikes).exp()
+    match = match * (suspected(blob.boxes, prior, step) * -rules.lookalikes).exp()
     found = match > worth.clamp(min=rules.seen_above)
     return Choice(
         blob.boxes.where(found[:, None], choice.boxes),

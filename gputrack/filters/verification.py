@@ -87,7 +87,9 @@ def weigh(old: Belief, view: View, outline: Outline | None, step: Step) -> tuple
     clutter, mask_odds, motion = torch.zeros_like(dt), old["mask_odds"], old["motion"]
     if outline is not None:
         clutter, moving, odds = _by_mask(view, outline, step)
-        mask_odds, motion = (mask_odds + odds) / 2, motion.lerp(moving, dt / (dt + _PAUSE))
+        # Where a target coasts, the mask may be of whatever hides it, and cannot vouch for it.
+        mask_odds = (mask_odds + odds.where(view.followed, odds.minimum(mask_odds))) / 2
+        motion = motion.lerp(moving, dt / (dt + _PAUSE))
 
     weak = (1 - recent) * (clutter * _CONFUSION + at_border(view.boxes, step) * _EXIT)
     # Time alone restores nothing: only a good match of the right colours, with no distractor near.

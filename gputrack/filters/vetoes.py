@@ -7,6 +7,7 @@ from gputrack.cues.identity import Identity, IdentityModel
 from gputrack.filters import outlining
 from gputrack.filters.base import Evidence, Step
 from gputrack.filters.candidates import Choice
+from gputrack.filters.distractors import suspected
 from gputrack.filters.outlining import Outlining
 from gputrack.filters.peaks import Prediction
 from gputrack.filters.soft import ramp
@@ -102,7 +103,8 @@ def _led(
     """`similarities` [T, 2] are `Identity`'s for the mask's extent, if it was asked."""
     similarity = choice.similarity if similarities is None else similarities[:, 0]
     peak = choice.boxes, choice.match, choice.similarity - similarity
-    rival = outlining.Rival(*peak, sizes(step.boxes), prior.move, step.hidden, contact)
+    distractor = suspected(outline.boxes, prior, step)
+    rival = outlining.Rival(*peak, sizes(step.boxes), prior.move, step.hidden, contact, distractor)
     state, overruled = outlining.lead(prior.state, outline, rival, step.frames.sizes, step.dt)
     least = overruled * _OVERRULING
     return choice._replace(

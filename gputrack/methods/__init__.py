@@ -11,7 +11,12 @@ __all__ = ["NAMES", "get"]
 _HYBRID = Recipe(
     name="hybrid",
     filter=Hypotheses(),
-    cues=(Correlation(center_prior=0.7), Foreground(), Shape(sharpness=0), Identity(sharpness=0)),
+    cues=(
+        Correlation(padding=2.0, center_prior=0.7),
+        Foreground(),
+        Shape(sharpness=0),
+        Identity(sharpness=0),
+    ),
 )
 _FAST = Recipe(
     name="fast",

@@ -10,8 +10,9 @@ _BELIEF = ("recent", "risk", "identity", "mask_odds", "motion")
 _OUTLINING = ("margins", "mask_area", "fit", "lead_steps", "lead_size", "lead_velocity")
 _FILTER = ("least_cover", "truncated", "overhang", *_OUTLINING, *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
-# The cells of `fast`'s correlation filter and its window's padding: in version 1, and since.
-_THEN, _NOW = (8, 2.0), (12, 1.8)
+# By the cells of a correlation filter in version 1 and today: its window's default padding, then
+# and today. These are `hybrid`'s and `fast`'s.
+_PADDINGS = {(16, 16): (2.4, 2.0), (8, 12): (2.0, 1.8)}
 
 
 def completed(columns: State, pattern: State) -> State:
@@ -36,22 +37,28 @@ def completed(columns: State, pattern: State) -> State:
     return {name: value.contiguous() for name, value in new.items() if name in pattern} | columns
 
 
-def regridded(columns: State, pattern: State) -> State:
-    """Resample the correlation filters of version 1's `fast`, if `pattern` is of today's."""
+def regridded(columns: State, pattern: State, padding: float) -> State:
+    """Resample version 1's correlation filters, if `pattern` is of today's `hybrid` or `fast`.
+
+    A state does not name its window's padding. It had version 1's default if today's `padding` is
+    the default, and otherwise the same as today.
+    """
     names = "cue0.recent", "cue0.slow"
-    if not ({*names, "boxes"} <= columns.keys() and set(names) <= pattern.keys()):
+    # A recipe that was saved with the state keeps its grid, and has no gallery.
+    if not ({*names, "boxes"} <= columns.keys() and {*names, "cue3.gallery"} <= pattern.keys()):
         return columns
-    shapes = [{table[name].shape[1:3] for name in names} for table in (columns, pattern)]
-    if shapes != [{(cells, cells)} for cells, _ in (_THEN, _NOW)]:
-        return columns
-    size = sizes(columns["boxes"])
-    zoom = padded(size, _NOW[1]) / padded(size, _THEN[1])
-    return columns | {name: _resampled(columns[name], zoom) for name in names}
+    for (old, new), (then, now) in _PADDINGS.items():
+        shapes = [{table[name].shape[1:3] for name in names} for table in (columns, pattern)]
+        if shapes == [{(old, old)}, {(new, new)}] and (padding == now or old != new):
+            size = sizes(columns["boxes"])
+            zoom = padded(size, padding) / padded(size, then if padding == now else padding)
+            return columns | {name: _resampled(columns[name], zoom, new) for name in names}
+    return columns
 
 
-def _resampled(filters: Tensor, zoom: Tensor) -> Tensor:
-    """Filters [T, n, n, C] -> [T, m, m, C], which span `zoom` [T, 2] times as much in x and y."""
-    cells, (count, old, _, channels) = _NOW[0], filters.shape
+def _resampled(filters: Tensor, zoom: Tensor, cells: int) -> Tensor:
+    """Filters [T, n, n, C] -> [T, cells, cells, C], which span `zoom` [T, 2] times as much."""
+    count, old, _, channels = filters.shape
     maps = zoom.new_zeros(count, 2, 3)
     maps[:, :, :2] = zoom.diag_embed()
     grid = affine_grid(maps, [count, channels, cells, cells], align_corners=False)

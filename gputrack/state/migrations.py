@@ -1,14 +1,23 @@
 """Bringing a snapshot from an older release up to date, one format version at a time."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch.nn.functional import pad
 
 from gputrack.base.parts import State
 from gputrack.state import hypotheses_2
 
-Migration = Callable[[State, State], State]
-"""Takes a table's columns, and those of one new target under the same recipe, as a pattern."""
+
+class Pattern(NamedTuple):
+    """What a migration knows of the recipe that is to take the state."""
+
+    columns: State  # those of one new target
+    padding: float  # of the first cue's window, or 0 if it has none
+
+
+Migration = Callable[[State, Pattern], State]
+"""Takes a table's columns, and returns them in the next version's form."""
 
 _NAMES_2 = {
     "anchors": "matched_boxes",
@@ -30,7 +39,8 @@ _NAMES_2 = {
 _BLANK_2 = ("filter.ring_colors", "filter.ring_mask", "cue2.first", "cue2.recent")
 
 
-def _to_2(columns: State, pattern: State) -> State:
+def _to_2(columns: State, today: Pattern) -> State:
+    pattern = today.columns
     # A user's own filter keeps its names.
     columns = {k if k in pattern else _NAMES_2.get(k, k): value for k, value in columns.items()}
     if {"labels", "detected"} <= columns.keys():
@@ -41,7 +51,7 @@ def _to_2(columns: State, pattern: State) -> State:
     for name in _BLANK_2:
         if name in pattern and name not in columns and "boxes" in columns:
             columns[name] = pattern[name].new_zeros(len(columns["boxes"]), *pattern[name].shape[1:])
-    return hypotheses_2.completed(hypotheses_2.regridded(columns, pattern), pattern)
+    return hypotheses_2.completed(hypotheses_2.regridded(columns, pattern, today.padding), pattern)
 
 
 _CHAIN: tuple[Migration, ...] = (_to_2,)
@@ -49,7 +59,7 @@ VERSION = len(_CHAIN) + 1
 """The format version of the snapshots and files that this release writes."""
 
 
-def migrate(columns: State, version: int, pattern: State) -> State:
+def migrate(columns: State, version: int, pattern: Pattern) -> State:
     """Return the `columns` of a snapshot of `version` in today's form, which `pattern` shows."""
     for migration in _CHAIN[version - 1 :]:
         columns = migration(columns, pattern)

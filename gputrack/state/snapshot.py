@@ -12,7 +12,7 @@ from gputrack.base import limits
 from gputrack.base.errors import InputError
 from gputrack.base.parts import State
 from gputrack.state.galleries import Galleries
-from gputrack.state.migrations import VERSION, migrate
+from gputrack.state.migrations import VERSION, Pattern, migrate
 from gputrack.state.streams import Cadence, Depth, Size
 from gputrack.state.table import Table, prefixed, section
 from gputrack.state.targets import Targets
@@ -73,8 +73,10 @@ def foreign(state: Mapping[str, Any]) -> list[str]:
     return [name for name in state if name not in _HOST and not name.startswith(sections)]
 
 
-def restore(state: State, device: torch.device, example: Callable[[], State]) -> tuple[Table, int]:
-    """Undo `flatten`. `example` gives the columns of one target under the tracker's recipe."""
+def restore(
+    state: State, device: torch.device, example: Callable[[], Pattern]
+) -> tuple[Table, int]:
+    """Undo `flatten`. `example` shows the state of one target under the tracker's recipe."""
     state = flatten(Table(), 0, version=1) | state  # version 1 did not name itself
     for name, (dtype, shape) in _HOST.items():
         value = state[name]
@@ -90,7 +92,7 @@ def restore(state: State, device: torch.device, example: Callable[[], State]) ->
     ids = streams = np.zeros(0, np.int64)
     if columns:
         columns = migrate(columns, version, pattern := example())
-        _check_layout(columns, pattern)
+        _check_layout(columns, pattern.columns)
         ids, streams = (columns[name].cpu().numpy().copy() for name in ("ids", "streams"))
     try:
         records = {name: _records(kind, state[name]) for name, kind in _RECORDS.items()}

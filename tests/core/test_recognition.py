@@ -42,7 +42,7 @@ def test_proximity_falls_with_the_gap_to_the_nearest_present_box(seed, device):
     # Each asks itself too, and a row past the last.
     others = torch.arange(9, device=device).expand(8, 9)
     boxes = tensor([box(*place) for place in places], device)
-    crowd = exclusion.crowd(boxes, torch.tensor(present, device=device), others)
+    crowd = exclusion.crowd(boxes, torch.tensor(present, device=device), others, boxes[:, 0] * 0)
     assert crowd.proximity.tolist() == pytest.approx(expected, abs=1e-5)
 
 

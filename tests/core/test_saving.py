@@ -85,14 +85,27 @@ def test_a_version_1_state_dict_loads_into_todays_method(method):
     assert overlap(tracks, pair(step)[0]) > 0.5 and tracks.visible.all()
 
 
-def test_the_resampled_filter_of_version_1_fast_answers_as_it_did():
+@pytest.mark.parametrize("method", ["hybrid", "fast"])
+def test_the_resampled_filter_of_version_1_answers_as_it_did(method):
     """The saved recipe keeps the old grid, so it is the truth for the first step on the new one."""
-    old, new = Tracker.load(SAVED / "fast.gputrack", "cpu"), Tracker("fast", device="cpu")
-    new.load_state_dict(state_file.read(SAVED / "fast.gputrack")[1])
-    frame = draw(pair(state_file.read_extra(SAVED / "fast.gputrack")["step"] + 1))
+    path = SAVED / f"{method}.gputrack"
+    old, new = Tracker.load(path, "cpu"), Tracker(method, device="cpu")
+    new.load_state_dict(state_file.read(path)[1])
+    frame = draw(pair(state_file.read_extra(path)["step"] + 1))
     torch.testing.assert_close(new.update(frame).boxes, old.update(frame).boxes, atol=1, rtol=0)
     then, now = (t.state_dict()["targets.filter.matches"][0, 0].item() for t in (old, new))
     assert now == pytest.approx(then, rel=0.3)
+
+
+@pytest.mark.parametrize("padding", [None, 2.0, 2.4, 3.0])
+def test_a_version_1_filter_is_resampled_only_where_the_default_padding_has_changed(padding):
+    path = SAVED / "hybrid.gputrack"
+    tracker, state = Tracker.load(path, "cpu"), state_file.read(path)[1]
+    if padding is not None:
+        tracker = Tracker("hybrid", device="cpu", padding=padding)
+        tracker.load_state_dict(state)
+    name = "targets.cue0.recent"
+    assert torch.equal(tracker.state_dict()[name], state[name]) == (padding != 2.0)
 
 
 def test_a_version_1_pickle_still_opens():

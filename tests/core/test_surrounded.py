@@ -68,11 +68,28 @@ def test_two_that_walk_together_keep_their_own_boxes(method, apart, seed, device
     assert all(tracks.visible.all() for tracks in together)
 
 
+def test_a_box_that_has_always_been_inside_another_is_neither_covered_nor_crowded(device):
+    body, others = box(0, 0, 40, 100), torch.arange(2, device=device).expand(2, 2)
+    present = torch.ones(2, dtype=torch.bool, device=device)
+
+    def after(*places):
+        least = torch.ones(2, device=device)
+        for x in places:
+            boxes = tensor([box(x, 5, 16, 16), body], device)
+            crowd = exclusion.crowd(boxes, present, others, least)
+            least = crowd.least_cover
+        return crowd.cover[0].item(), crowd.contact[0].item()
+
+    assert after(10, 12) == (0, 0)
+    assert after(50, 12) == (1, 1)
+
+
 def test_contact_is_mutual_but_only_the_lower_box_covers(device):
     places = [(0, 0), (16, 10), (100, 0), (100, 5)]
     boxes = tensor([box(x, y, 20, 40) for x, y in places], device)
     present = torch.tensor([True, True, True, False], device=device)
-    crowd = exclusion.crowd(boxes, present, torch.arange(4, device=device).expand(4, 4))
+    others = torch.arange(4, device=device).expand(4, 4)
+    crowd = exclusion.crowd(boxes, present, others, torch.zeros(4, device=device))
     shared = 4 * 30 / (20 * 40)
     assert crowd.cover.tolist() == pytest.approx([shared, 0, 0, 0])
     assert crowd.contact.tolist() == pytest.approx([shared / 0.4, shared / 0.4, 0, 1])

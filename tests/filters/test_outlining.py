@@ -49,6 +49,7 @@ def test_a_clean_mask_leads_a_weak_match(case):
         {"area": 150},
         {"area": 1200},
         {"hidden": 1.0},
+        {"distractor": 0.9},
         {"frame": [[101.0, 120]]},
     ],
     ids=str,

@@ -9,7 +9,7 @@ from gputrack.ops import galleries
 from gputrack.ops.frames import Frames
 from gputrack.ops.histogram import Sampling
 from gputrack.ops.triton.runtime import load_box, load_picture, program
-from gputrack.ops.triton.sampling import BLOCK, bin_totals, for_boxes, pairwise, sample
+from gputrack.ops.triton.sampling import BLOCK, block_totals, for_boxes, pairwise
 
 _FADED = tl.constexpr(galleries.FADED)
 
@@ -35,9 +35,7 @@ def _compare_gallery(
         for band in range(row * n, row * n + n):
             box = load_box(bands, band)
             for start in range(0, HOW[0], BLOCK):
-                index = start + tl.arange(0, BLOCK)
-                bins, weight, _u, _v = sample(picture, box, points, index, HOW)
-                found, total = bin_totals(picture, box, points, bins, HOW)
+                bins, weight, _u, _v, found, total = block_totals(picture, box, points, start, HOW)
                 # The point's part of the root of its bin's share.
                 part = weight / tl.sqrt(tl.maximum(found * total * n, 1e-30))
                 terms += part * tl.sqrt(tl.load(gallery + band * SIZE + bins))
@@ -87,8 +85,7 @@ def _learn_gallery(
         tl.debug_barrier()
         picture, box = load_picture(memory, layouts, row // n), load_box(bands, row)
         for start in range(0, HOW[0], BLOCK):
-            bins, weight, _u, _v = sample(picture, box, points, start + tl.arange(0, BLOCK), HOW)
-            found, total = bin_totals(picture, box, points, bins, HOW)
+            bins, weight, _u, _v, found, total = block_totals(picture, box, points, start, HOW)
             _move_both(given, row * SIZE + bins, weight > 0, found / (total * n))
 
 

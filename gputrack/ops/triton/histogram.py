@@ -9,7 +9,7 @@ from gputrack.ops import histogram
 from gputrack.ops.frames import Frames
 from gputrack.ops.histogram import Sampling
 from gputrack.ops.triton.runtime import load_box, load_picture, program
-from gputrack.ops.triton.sampling import BLOCK, bin_totals, for_boxes, pairwise, ratios, sample
+from gputrack.ops.triton.sampling import BLOCK, block_totals, for_boxes, pairwise, ratios, sample
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -17,8 +17,7 @@ def _histograms(memory, layouts, boxes, n, points, out, SIZE: tl.constexpr, HOW:
     row = program()
     picture, box = load_picture(memory, layouts, row // n), load_box(boxes, row)
     for start in range(0, HOW[0], BLOCK):
-        bins, weight, _u, _v = sample(picture, box, points, start + tl.arange(0, BLOCK), HOW)
-        found, total = bin_totals(picture, box, points, bins, HOW)
+        bins, weight, _u, _v, found, total = block_totals(picture, box, points, start, HOW)
         # All the points of a bin store the same value.
         tl.store(out + row * SIZE + bins, found / total, weight > 0)
 

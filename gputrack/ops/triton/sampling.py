@@ -99,20 +99,20 @@ def sample(picture, box, points, index, HOW: tl.constexpr):
 
 
 @triton.jit
-def bin_totals(picture, box, points, bins, HOW: tl.constexpr):
-    """The box's weight in each of `bins` [BLOCK], and in all bins together."""
+def block_totals(picture, box, points, start, HOW: tl.constexpr):
+    """`sample` the block of points from `start`; add the box's weight in their bins, and in all."""
+    bins, weight, u, v = sample(picture, box, points, start + tl.arange(0, BLOCK), HOW)
     found, total = tl.full((BLOCK,), 0.0, tl.float32), tl.full((BLOCK,), 0.0, tl.float32)
-    for start in range(0, HOW[0], BLOCK):
-        others, weight, _u, _v = sample(picture, box, points, start + tl.arange(0, BLOCK), HOW)
-        found += tl.sum(tl.where(others[:, None] == bins[None, :], weight[:, None], 0.0), 0)
-        total += weight
-    return found, tl.maximum(tl.sum(total, 0), 1e-12)
+    for first in range(0, HOW[0], BLOCK):
+        others, share, _u, _v = sample(picture, box, points, first + tl.arange(0, BLOCK), HOW)
+        found += tl.sum(tl.where(others[:, None] == bins[None, :], share[:, None], 0.0), 0)
+        total += share
+    return bins, weight, u, v, found, tl.maximum(tl.sum(total, 0), 1e-12)
 
 
 @triton.jit
 def ratios(picture, box, points, model, start, HOW: tl.constexpr):
     """Comaniciu's (10) for a block of points, then their weights, u and v, and the box's total."""
-    bins, weight, u, v = sample(picture, box, points, start + tl.arange(0, BLOCK), HOW)
-    found, total = bin_totals(picture, box, points, bins, HOW)
+    bins, weight, u, v, found, total = block_totals(picture, box, points, start, HOW)
     ratio = tl.sqrt(tl.load(model + bins) / tl.maximum(found, 1e-30))
     return tl.where(weight > 0, ratio, 0.0), weight, u, v, total
