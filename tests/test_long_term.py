@@ -174,6 +174,15 @@ def test_small_neighbours_do_not_hide_a_large_occluder_from_its_victim(method, d
     assert overlap[[25, 30]].mean() > 0.66 and overlap[-1] > 0.85
 
 
+@pytest.mark.parametrize("seed", [4, 6, 7])
+def test_a_target_that_comes_out_after_a_pause_gets_its_whole_box(method, seed, device):
+    """The first sliver of it is far from the prediction, and is not to be learnt as the whole."""
+    x = np.interp(np.arange(150), [0, 40, 110, 149], [110, 210, 210, 310])
+    path, wall = boxes(x, 120, 30, 50)[:, None], [[180, 0, 240, 240]]
+    found, _, visible = follow(scenes.Scene(path, (400, 240), seed, occluders=wall), method, device)
+    assert scenes.overlap(found[-1], path[-1]) > 0.85 and visible[-1].all()
+
+
 def test_an_occluder_does_not_raise_the_belief_in_the_target_that_it_hides(method, device):
     paths = boxes(np.full(34, 160), 100, 20, 28), boxes(20 + 5 * np.arange(34), 150, 70, 140)
     scene = scenes.Scene(np.stack(paths, 1), fps=10)

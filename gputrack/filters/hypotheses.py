@@ -50,6 +50,9 @@ _SLIPPED = 0.3
 # A match under this share of the recent ones starts the search early: an occlusion may be coming,
 # and a double further off can be told from the target only while both are in view.
 _WANING = 0.85
+# Near another target, a falling match is more likely an occlusion than a new pose. The cues then
+# learn less, and nothing under this share of the recent matches.
+_FALLEN = 0.7
 
 
 class _Findings(NamedTuple):
@@ -168,6 +171,8 @@ class Hypotheses(Filter[Peaks, Prediction]):
         core_cover = core_cover - crowd.least_cover
         clear = choice.clear * follow
         learn = ramp(choice.match, self.learn_above) * clear * (1 - ramp(core_cover, _OCCLUDED))
+        falling = ramp(choice.match / state["fit"], 1.0, _FALLEN)
+        learn = learn * (1 - falling * crowd.proximity * (1 - crowd.contact))
         # A target that shows its core can be followed and learnt, but its size needs all its sides.
         trust = ramp(choice.match, self.seen_above) * clear * (1 - ramp(crowd.cover, _OCCLUDED))
 

@@ -45,6 +45,9 @@ _GROWTH = 0.4
 _WITHIN, _WANING = 0.7, 0.2
 # For that, the predicted box counts as this many times as wide and high, since it drifts.
 _DRIFT = 1.4
+# So is such a blob anywhere, if it is the old box cut along one side: that side has shrunk to this
+# share against the other, which has not grown by this factor as it would in a turn.
+_CUT, _TURNED = 0.65, 1.25
 # A blob within this share of the target's size from the frame's edge touches it.
 _EDGE = 0.1
 # A target that is held searches the frame for others of its colours: once in so many steps while
@@ -184,7 +187,9 @@ def _fitted(
     fit = ((_GROWTH - growth.abs() / (1 + 2 * hidden.clamp(max=1))).clamp(max=0) * 2).exp()
     expected = around(prior.centers[:, 0], size * _DRIFT)
     within = intersection(blob.boxes, expected) / sizes(blob.boxes).prod(1)
-    fit = fit.masked_fill((within > _WITHIN) & (growth < -_WANING), 0.0)
+    stretch = sizes(boxes) / size
+    cut = (stretch.amin(1) < stretch.amax(1) * _CUT) & (stretch.amax(1) < _TURNED)
+    fit = fit.masked_fill(((within > _WITHIN) | cut) & (growth < -_WANING), 0.0)
     matches = _BEST * (1 - ramp(blob.clutter, _CLEAN)) * ramp(blob.similarity, _UNLIKE) * fit
     return _Redetection(
         boxes.where(wanted[:, None], step.boxes),
