@@ -39,7 +39,7 @@ class Crowd(NamedTuple):
     cover: Tensor  # the largest share that one in front of it covers
     contact: Tensor  # 0 for a box that stands free, and 1 for one in a crowd
     proximity: Tensor  # 1 where a neighbour is near enough to be taken for it
-    least_cover: Tensor  # the least that has ever been covered, which the first two leave out
+    least_cover: Tensor  # the least that has ever been covered, which `cover` and `contact` omit
 
 
 def nearest(points: Tensor, streams: Tensor) -> Tensor:

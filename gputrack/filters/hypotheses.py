@@ -171,8 +171,9 @@ class Hypotheses(Filter[Peaks, Prediction]):
         core_cover = core_cover - crowd.least_cover
         clear = choice.clear * follow
         learn = ramp(choice.match, self.learn_above) * clear * (1 - ramp(core_cover, _OCCLUDED))
-        falling = ramp(choice.match / state["fit"], 1.0, _FALLEN)
-        learn = learn * (1 - falling * crowd.proximity * (1 - crowd.contact))
+        if outline is not None:  # only then is `fit` kept
+            falling = ramp(choice.match / state["fit"].clamp(min=0.01), 1.0, _FALLEN)
+            learn = learn * (1 - falling * crowd.proximity * (1 - crowd.contact))
         # A target that shows its core can be followed and learnt, but its size needs all its sides.
         trust = ramp(choice.match, self.seen_above) * clear * (1 - ramp(crowd.cover, _OCCLUDED))
 

@@ -45,8 +45,8 @@ _GROWTH = 0.4
 _WITHIN, _WANING = 0.7, 0.2
 # For that, the predicted box counts as this many times as wide and high, since it drifts.
 _DRIFT = 1.4
-# So is such a blob anywhere, if it is the old box cut along one side: that side has shrunk to this
-# share against the other, which has not grown by this factor as it would in a turn.
+# A blob that has lost as much is such a part anywhere, if one side has shrunk to this share against
+# the other, and that one has not grown by this factor as it would in a turn.
 _CUT, _TURNED = 0.65, 1.25
 # A blob within this share of the target's size from the frame's edge touches it.
 _EDGE = 0.1
