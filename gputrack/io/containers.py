@@ -22,6 +22,14 @@ _PIPES = {".pgm": "pgm_pipe", ".ppm": "ppm_pipe"} | dict.fromkeys(
 _TIMEOUT = 20.0
 _LOST_AT_THE_END = 4  # more frames than this are a file that was not written to its end
 _OVERHEAD = 48  # bytes that Matroska may put between two packets: a cluster's and a block's header
+# Before version 19, PyAV refuses a file whose tags are not UTF-8, unless it is told otherwise.
+_ANY_TAGS = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+
+
+def open_input(place: str, **options: Any) -> Any:
+    """Return `av.open` of a path or URL for reading, whatever the encoding of its tags."""
+    options.update(_ANY_TAGS)
+    return av.open(place, **options)
 
 
 def open_container(name: str, **options: Any) -> Any:
@@ -31,16 +39,16 @@ def open_container(name: str, **options: Any) -> Any:
     if "://" not in place:
         options.setdefault("format", _PIPES.get(os.path.splitext(place)[1].lower()))
     try:
-        container = av.open(place, "r", metadata_errors="replace", **options)
+        container = open_input(place, **options)
     except (av.FFmpegError, OSError) as error:
         raise InputError(f"{name} cannot be read as a video: {error.strerror}; check it") from None
     try:
         if not container.streams.video or container.format.name == "tty":
             raise InputError(f"{name} holds no pictures; give a video or a folder of images")
-        stream = container.streams.video[0]
-        if stream.codec_context is None:
+        codec = container.streams.video[0].codec_context
+        if codec is None:
             raise InputError(f"{name} is damaged or in an unknown codec; convert it to H.264")
-        check_size(name, stream.width, stream.height)
+        check_size(name, codec.width, codec.height)
     except InputError:
         container.close()
         raise

@@ -53,9 +53,8 @@ def write_video(
                 if seconds is not None:
                     stream.codec_context.time_base, start = _TICK, seconds
             frame = av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(image), "rgb24")
-            frame = converter.reformat(
-                frame, stream.width, stream.height, stream.pix_fmt, **options
-            )
+            codec = stream.codec_context
+            frame = converter.reformat(frame, codec.width, codec.height, codec.pix_fmt, **options)
             if seconds is not None:
                 last = max(round((seconds - start) / _TICK), last + 1)
                 frame.pts, frame.time_base = last, _TICK
@@ -75,9 +74,10 @@ def _add_stream(
     else:
         crf, preset = ("21", "ultrafast") if quick else ("18", "veryfast")
         stream = container.add_stream("libx264", rate, {"crf": crf, "preset": preset})
-        stream.width, stream.height, stream.pix_fmt = width, height, "yuv420p"
+        codec = stream.codec_context
+        codec.width, codec.height, codec.pix_fmt = width, height, "yuv420p"
         if quick:
-            stream.codec_context.thread_count = threads
+            codec.thread_count = threads
     stream.codec_context.colorspace = 6  # BT.601, which the conversion from RGB uses
     return stream
 

@@ -8,6 +8,7 @@ import av
 import numpy as np
 from PIL import Image, ImageOps
 
+from gputrack.io.containers import open_input
 from gputrack.io.decoding import to_pixels
 from gputrack.io.source import FPS, check_size
 from gputrack.io.stacks import Stack
@@ -48,7 +49,7 @@ class ImageStack(Stack):
         try:
             self._show(index)
             if self.length == 1 and _has_deep_colour(self._image):
-                with av.open(str(Path(self.name).absolute())) as container:
+                with open_input(str(Path(self.name).absolute())) as container:
                     return [to_pixels(next(container.decode(video=0)))]
             return [pixels_of(self._image)]
         except (*DAMAGE, av.FFmpegError, StopIteration):

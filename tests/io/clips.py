@@ -22,13 +22,14 @@ def write(path, frames, codec="libx264", pixels="yuv420p", times=None, setup=Non
     """Write RGB arrays or PyAV frames at 25 fps, or at `times` in milliseconds."""
     with av.open(str(path), "w", options=options) as container:
         stream = container.add_stream(codec, 25)
-        stream.pix_fmt = pixels
+        context = stream.codec_context
+        context.pix_fmt = pixels
         if times is not None:
-            stream.codec_context.time_base = Fraction(1, 1000)
+            context.time_base = Fraction(1, 1000)
         frames = [
             av.VideoFrame.from_ndarray(f, "rgb24") if hasattr(f, "ndim") else f for f in frames
         ]
-        stream.width, stream.height = frames[0].width, frames[0].height
+        context.width, context.height = frames[0].width, frames[0].height
         if setup:
             setup(stream)
         for index, frame in enumerate(frames):

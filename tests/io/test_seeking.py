@@ -17,7 +17,8 @@ FRAMES = [np.ascontiguousarray(GROUND[:, 2 * k : 2 * k + 64]) for k in range(50)
 
 
 def x264(parameters="keyint=12:bframes=2:b-adapt=0"):
-    return {"setup": lambda stream: stream.options.update({"x264-params": parameters})}
+    options = {"x264-params": parameters}
+    return {"setup": lambda stream: stream.codec_context.options.update(options)}
 
 
 def assert_as_in_order(path):

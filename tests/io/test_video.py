@@ -139,6 +139,18 @@ def test_leaving_early_ends_the_decoder(tmp_path):
     assert not decoder.is_alive()
 
 
+@pytest.mark.parametrize("suffix", ["avi", "mkv", "mp4"])
+def test_tags_need_not_be_utf8(suffix, tmp_path):
+    def name(stream):
+        stream.metadata["title"] = stream.container.metadata["title"] = "Caf?-title"
+
+    path = write(tmp_path / f"a.{suffix}", NOISE, "mpeg4", setup=name)
+    expected, data = images(path), path.read_bytes()
+    assert b"Caf?" in data
+    path.write_bytes(data.replace(b"Caf?", "Café".encode("latin-1")))
+    assert np.array_equal(images(path), expected)
+
+
 def test_a_url_gives_the_frames_of_its_file(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     path = write(tmp_path / "a.mp4", NOISE, movflags="faststart")

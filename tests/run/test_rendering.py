@@ -83,7 +83,7 @@ def test_the_first_encoder_that_works_is_used(hardware, mode, monkeypatch):
     settings = Path("o.mp4").read_bytes()
     assert f" rc={mode} ".encode() in settings and (mode == "abr" or b" threads=1 " in settings)
     with av.open("o.mp4") as video:
-        assert video.streams.video[0].format.name == "yuv420p"
+        assert video.streams.video[0].codec_context.format.name == "yuv420p"
     assert abs(frames("o.mp4") - draw(pair(0))).mean() < 10
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from av.codec.hwaccel import HWAccel
 
 from gputrack.base import limits
-from gputrack.io.containers import container_video, is_stamped
+from gputrack.io.containers import container_video, is_stamped, open_input
 from gputrack.io.decoding import Converter
 from gputrack.io.live.sources import Source
 from gputrack.io.source import Video, check_size
@@ -59,12 +59,7 @@ def connect(source: Source, live: bool = True) -> Any:
         options |= {"probesize": "32"} if live else {}
     began = time.monotonic()
     try:
-        container = av.open(
-            source.address,
-            container_options=options,
-            timeout=source.timeout,
-            metadata_errors="replace",
-        )
+        container = open_input(source.address, container_options=options, timeout=source.timeout)
     except (av.FFmpegError, OSError) as error:
         cause = _cause(error, began, source)
     else:
@@ -87,7 +82,8 @@ def file_video(container: Any, source: Source) -> Video:
     """Close a container that `is_file`, and open it for the reader of files, which probes more."""
     container.close()
     container = connect(source, live=False)
-    check_size(source.name, container.streams.video[0].width, container.streams.video[0].height)
+    codec = container.streams.video[0].codec_context
+    check_size(source.name, codec.width, codec.height)
     return container_video(container, source.name, source.window)
 
 
