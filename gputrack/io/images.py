@@ -7,16 +7,17 @@ from typing import Any
 import av
 import numpy as np
 from PIL import Image, ImageOps
+from tifffile import TiffFileError
 
 from gputrack.io.containers import open_input
 from gputrack.io.decoding import to_pixels
 from gputrack.io.source import FPS, check_size
 from gputrack.io.stacks import Stack
 
-# What Pillow raises for a damaged file.
+# What Pillow and tifffile raise for a damaged file.
 DAMAGE = (
     *(OSError, SyntaxError, EOFError, ValueError, IndexError, TypeError, RuntimeError),
-    *(struct.error, Image.DecompressionBombError),
+    *(struct.error, Image.DecompressionBombError, TiffFileError),
 )
 _TIMED = 5  # pictures, whose usual duration gives an animation's rate
 

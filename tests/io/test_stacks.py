@@ -35,7 +35,7 @@ def grey(source, window=None):
 @pytest.mark.parametrize("deep", [False, True])
 @pytest.mark.parametrize("way", WAYS)
 def test_every_page_is_read(way, deep, tmp_path):
-    tifffile.imwrite(tmp_path / "a", PAGES * np.uint16(16) if deep else PAGES, **WAYS[way])
+    tifffile.imwrite(tmp_path / "a", np.uint16(PAGES) * 16 if deep else PAGES, **WAYS[way])
     assert open_video(tmp_path / "a").length == 6
     assert np.array_equal(grey(tmp_path / "a"), PAGES)
 
@@ -63,7 +63,7 @@ def test_appended_pages_keep_their_order_without_thumbnails(metadata, tmp_path):
 @pytest.mark.parametrize("compression", ["tiff_lzw", "packbits", None])
 @pytest.mark.parametrize("deep", [False, True])
 def test_pillows_stacks(compression, deep, tmp_path):
-    first, *rest = map(Image.fromarray, PAGES * np.uint16(4) if deep else PAGES)
+    first, *rest = map(Image.fromarray, np.uint16(PAGES) * 4 if deep else PAGES)
     first.save(tmp_path / "a.tif", save_all=True, append_images=rest, compression=compression)
     assert np.array_equal(grey(tmp_path / "a.tif"), PAGES)
 
@@ -100,7 +100,7 @@ def test_a_hyperstack_is_projected_and_its_channels_are_tinted(kind, axes, tmp_p
 
 
 def test_each_channel_has_its_own_window(tmp_path):
-    data = np.stack([PAGES * np.uint16(257), PAGES + np.uint16(3000)], 1)
+    data = np.stack([np.uint16(PAGES) * 257, np.uint16(PAGES) + 3000], 1)
     tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, metadata={"axes": "TCYX"})
     assert images(tmp_path / "a.tif").std((0, 1, 2)).min() > 40
 
@@ -191,7 +191,7 @@ def test_a_small_bright_target_is_inside_the_window():
 
 
 def test_the_users_window_holds(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", PAGES + np.uint16(7000))
+    tifffile.imwrite(tmp_path / "a.tif", np.uint16(PAGES) + 7000)
     assert np.array_equal(grey(tmp_path / "a.tif", (7000, 7255)), PAGES)
 
 
@@ -199,7 +199,7 @@ def test_the_users_window_holds(tmp_path):
 def test_deep_grey_video_is_in_its_own_units(pixels, tmp_path):
     frames = [av.VideoFrame(40, 24, pixels) for _ in PAGES]
     for frame, page in zip(frames, PAGES, strict=True):
-        np.frombuffer(frame.planes[0], "<u2").reshape(24, -1)[:, :40] = page + np.uint16(300)
+        np.frombuffer(frame.planes[0], "<u2").reshape(24, -1)[:, :40] = np.uint16(page) + 300
     path = write(tmp_path / "a.mkv", frames, "ffv1", pixels)
     assert np.array_equal(grey(path, (300, 555)), PAGES)
     assert grey(path).std() > 40
@@ -209,7 +209,7 @@ def test_deep_grey_video_is_in_its_own_units(pixels, tmp_path):
 def test_ten_bits_in_a_colour_image_of_sixteen(suffix, tmp_path):
     coder = av.CodecContext.create(suffix, "w")
     coder.width, coder.height, coder.pix_fmt = 64, 48, "rgb48be"
-    (packet,) = coder.encode(av.VideoFrame.from_ndarray(card() * np.uint16(4), "rgb48le"))
+    (packet,) = coder.encode(av.VideoFrame.from_ndarray(np.uint16(card()) * 4, "rgb48le"))
     (tmp_path / f"a.{suffix}").write_bytes(bytes(packet))
     assert np.array_equal(images(tmp_path), [card()])
 

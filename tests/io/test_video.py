@@ -23,11 +23,17 @@ def images(source):
 @pytest.mark.parametrize("mirrored", [False, True])
 @pytest.mark.parametrize("degrees", [0, 90, 180, -90])
 def test_a_phone_clip_is_shown_as_a_player_shows_it(degrees, mirrored, tmp_path):
-    def turn(stream):
-        stream.set_display_rotation(degrees, hflip=mirrored)
+    cos, sin = round(np.cos(np.radians(degrees))), round(np.sin(np.radians(degrees)))
+    across = -1 if mirrored else 1
+    matrix = np.array([cos * across, -sin, 0, sin * across, cos, 0]) << 16
+    path = write(tmp_path / "a.mp4", [card()])
+    data = bytearray(path.read_bytes())
+    start = data.index(b"tkhd") + 44  # the track header's matrix: ISO 14496-12, 8.3.2
+    data[start : start + 24] = matrix.astype(">i4").tobytes()
+    path.write_bytes(data)
 
-    (image,) = images(write(tmp_path / "a.mp4", [card()], setup=turn))
-    expected = np.rot90(card(), degrees // 90)[:, :: -1 if mirrored else 1]
+    (image,) = images(path)
+    expected = np.rot90(card(), degrees // 90)[:, ::across]
     assert image.shape == expected.shape
     assert abs(quarters(image) - quarters(expected)).max() < 8
 

@@ -265,8 +265,8 @@ def test_a_pickle_holds_no_weights():
 def test_the_likelihood_picture_peaks_on_the_target():
     tracker = started("siamese", 0, network=Blob())
     mesh = viz.plot_likelihood(tracker, draw(pair(3)), 1, cue="Siamese").collections[0]
-    surface, corners = np.asarray(mesh.get_array()), np.asarray(mesh.get_coordinates())
-    best = (corners[1:, 1:] + corners[:-1, :-1])[surface == surface.max()] / 2
+    surface, corners = np.ravel(mesh.get_array()), np.asarray(mesh.get_coordinates())
+    best = (corners[1:, 1:] + corners[:-1, :-1]).reshape(-1, 2)[surface == surface.max()] / 2
     np.testing.assert_allclose(best.mean(0), [36, 29], atol=1.5)
 
 

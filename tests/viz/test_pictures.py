@@ -34,7 +34,7 @@ def test_likelihood_peaks_on_the_target_and_changes_nothing(method):
     tracker = started(method)
     before = {name: value.clone() for name, value in tracker.state_dict().items()}
     mesh = viz.plot_likelihood(tracker, SCENE[3], 1).collections[0]
-    row, column = np.unravel_index(mesh.get_array().argmax(), mesh.get_array().shape)
+    row, column = divmod(mesh.get_array().argmax(), mesh.get_coordinates().shape[1] - 1)
     peak = mesh.get_coordinates()[row : row + 2, column : column + 2].mean((0, 1))
     np.testing.assert_allclose(peak, [44, 34], atol=4)
     torch.testing.assert_close(dict(tracker.state_dict()), before, rtol=0, atol=0)

@@ -164,6 +164,8 @@ def _pad(x: Any, pad: Any, mode: str = "constant", value: Any = None) -> Symbol:
 
 @_rule("getitem")
 def _getitem(x: Any, index: Any) -> Any:
+    if isinstance(index, tuple) and len(index) == 1:  # as older torch passes a lone index
+        (index,) = index
     if isinstance(index, Symbol) and index.dtype == INT:
         if isinstance(x, Tensor):
             table = lift(x).movedim(0, -1)[(None,) * index.ndim]
