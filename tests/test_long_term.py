@@ -58,6 +58,17 @@ def test_the_cues_box_does_not_shrink_to_what_an_occluder_leaves(method, speed, 
     assert not tracks.visible.any() and right - left > 20
 
 
+@pytest.mark.parametrize("rate", [-0.06, 0.06])
+def test_the_box_keeps_up_with_a_fast_zoom_and_stops_with_it(method, rate, device):
+    steps = np.clip(np.arange(36) - 8, 0, 20)
+    width = (24 if rate > 0 else 80) * np.exp(rate * steps)
+    path = boxes(130 + 0.8 * np.arange(36), 120, width, 1.2 * width)[:, None]
+    runs = (follow(scenes.Scene(path, seed=n), method, device)[0] for n in range(6))
+    overlaps = np.mean([scenes.overlap(found, path) for found in runs], 0)
+    # The template alone measures at most 0.048 in a frame, and ends under 0.7.
+    assert overlaps.min() > 0.75 and overlaps[-1] > 0.9
+
+
 def test_the_box_follows_a_change_of_aspect(method, device):
     stretch = 2 ** np.linspace(0, 1, 20)
     path = boxes(160, 120, 30 * stretch, 50 / stretch)[:, None]

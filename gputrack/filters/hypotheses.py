@@ -103,7 +103,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         return peaks.at_rest(boxes, evidence.frames.sizes, self.particles)
 
     def predict(self, state: Peaks, evidence: Evidence, step: Step) -> Prediction:
-        """Constant velocity, with a variance that follows the recent innovations."""
+        """Constant velocity and growth, with a variance that follows the recent innovations."""
         return peaks.predict(state, step)
 
     def measure(self, prior: Prediction, evidence: Evidence, step: Step) -> tuple[Peaks, Estimate]:
@@ -137,6 +137,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
         verified = {name: value.where(rows, old[name]) for name, value in sure.items()}
         return cast(Peaks, old | verified) | {
             "box": boxes.where(rows[:, None], state["box"]),
+            "growth": state["growth"].masked_fill(rows, 0.0),
             "margins": state["margins"].masked_fill(rows[:, None], 0.0),
             "lead_steps": state["lead_steps"].masked_fill(rows, 0.0),
             "overhang": state["overhang"].masked_fill(rows[:, None], 0.0),
@@ -194,6 +195,7 @@ class Hypotheses(Filter[Peaks, Prediction]):
             strong = strong & (choice.match > state["fit"] * _WANING)
         new = cast(Peaks, moved | belief) | {
             "box": box,
+            "growth": peaks.growth(prior, box).masked_fill(found | choice.overruled, 0.0),
             "centers": torch.cat([center, places], 1),
             "matches": torch.cat([choice.match[:, None], strengths], 1),
             "weak_for": (state["weak_for"] + step.dt).masked_fill(strong, 0.0),

@@ -20,6 +20,11 @@ _STEADY, _FADE = 0.4, 3.0
 _AGILITY = 0.7
 # A move of this many sides squared is a find, not a motion.
 _JUMP = 2.0
+# The log size has a damped alpha-beta filter: a step keeps this share of its rate of change, and
+# adds this share of its innovation. Undamped, it would run away with a target that deforms.
+_DAMPING, _BETA = 0.94, 0.2
+# The cues keep up by themselves with a log size that changes by this much in a step.
+_GRADUAL = 0.01
 
 
 class Peaks(Belief, Outlining, Truncation):
@@ -31,6 +36,7 @@ class Peaks(Belief, Outlining, Truncation):
     velocity: Tensor  # [T, 2] in pixels a second, over the last frames
     mean_velocity: Tensor  # [T, 2]
     innovation: Tensor  # [T]: its mean square, in target sides
+    growth: Tensor  # [T]: the expected change of the box's log size in a step
     weak_for: Tensor  # [T] seconds since the last good match on a box of the target's colours
     hidden_for: Tensor  # [T] seconds since the last fair one
     least_cover: Tensor  # [T]: the least that other targets have ever covered of it
@@ -40,7 +46,7 @@ class Peaks(Belief, Outlining, Truncation):
 class Prediction(NamedTuple):
     """Where the motion model expects the target and its distractors."""
 
-    state: Peaks
+    state: Peaks  # its box has the predicted size, and is where it was
     centers: Tensor  # [T, P, 2]
     move: Tensor  # [T, 2] that led there
     variance: Tensor  # [T] in target sides squared
@@ -64,6 +70,7 @@ def at_rest(boxes: Tensor, frame: Tensor, particles: int) -> Peaks:
         velocity=boxes.new_zeros(count, 2),
         mean_velocity=boxes.new_zeros(count, 2),
         innovation=boxes.new_full((count,), _FIRST_DEVIATION**2),
+        growth=boxes.new_zeros(count),
         weak_for=boxes.new_zeros(count),
         hidden_for=boxes.new_zeros(count),
         least_cover=boxes.new_ones(count),
@@ -73,7 +80,9 @@ def at_rest(boxes: Tensor, frame: Tensor, particles: int) -> Peaks:
 
 @fused
 def predict(state: Peaks, step: Step) -> Prediction:
-    """Constant velocity, with a variance that follows the recent innovations."""
+    """Constant velocity and growth, with a variance that follows the recent innovations."""
+    size = sizes(state["box"]) * state["growth"].exp()[:, None]
+    state = state | {"box": around(centers(state["box"]), size)}
     hidden = state["hidden_for"]
     agility = (hidden[:, None] == 0) * _AGILITY
     move = state["mean_velocity"].lerp(state["velocity"], agility) * step.dt[:, None]
@@ -95,6 +104,18 @@ def moved(prior: Prediction, center: Tensor, follow: Tensor, seen: Tensor, step:
         "mean_velocity": averaged.where(sure[:, None], mean * (dt / -_FADE).exp()),
         "innovation": state["innovation"].lerp(innovation, sure * 0.1),
     }
+
+
+def growth(prior: Prediction, box: Tensor) -> Tensor:
+    """Return the new `Peaks.growth` [T], after the cues have resized the box to `box` [T, 4].
+
+    The innovation is soft-thresholded. A small one needs no prediction, and one that differs
+    between width and height comes from an occluder or a new pose.
+    """
+    width, height = (sizes(box) / sizes(prior.state["box"])).log().unbind(1)
+    mean, threshold = (width + height) / 2, (width - height).abs() + _GRADUAL
+    innovation = mean - mean.minimum(threshold).maximum(-threshold)
+    return prior.state["growth"] * _DAMPING + innovation * _BETA
 
 
 def inside(places: Tensor, step: Step) -> Tensor:

@@ -8,7 +8,7 @@ from gputrack.ops.boxes import padded, sizes
 
 _BELIEF = ("recent", "risk", "identity", "mask_odds", "motion")
 _OUTLINING = ("margins", "mask_area", "fit", "lead_steps", "lead_size", "lead_velocity")
-_FILTER = ("least_cover", "truncated", "overhang", *_OUTLINING, *_BELIEF)
+_FILTER = ("growth", "least_cover", "truncated", "overhang", *_OUTLINING, *_BELIEF)
 _FOREGROUND = ("background", "pan", "odds", "vividness", "coverage", "presence", "distractor")
 # By the cells of a correlation filter in version 1 and today: its window's default padding, then
 # and today. These are `hybrid`'s and `fast`'s.
